@@ -1,0 +1,30 @@
+"""jaxval: value sets from people's answers about health states.
+
+Names load on first use, so importing jaxval is quick and leaves JAX untouched.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "FitError": "errors",
+    "InputError": "errors",
+    "Instrument": "instruments",
+    "JaxvalError": "errors",
+    "JaxvalWarning": "errors",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxval' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"jaxval.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

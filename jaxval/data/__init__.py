@@ -1,0 +1,1 @@
+"""Reading, validating and screening tables of answers. Knows pandas, never JAX."""

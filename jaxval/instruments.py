@@ -1,0 +1,194 @@
+"""Descriptive systems: dimensions, levels and state codes."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxval.errors import InputError
+
+DEAD = "dead"
+MAX_DIMENSIONS = 40
+MAX_LEVELS = 30
+MAX_LISTED_STATES = 200_000
+
+
+@dataclass(frozen=True)
+class Instrument:
+    """Named dimensions, each with levels from 1 (no problems) upwards.
+
+    A state's code is its levels in order, joined by hyphens if any dimension has more than nine.
+
+    >>> sleep = Instrument("Sleep-2D", ("onset", "waking"), (3, 4))
+    >>> sleep.size, sleep.worst
+    (12, '34')
+    """
+
+    name: str
+    dimensions: tuple[str, ...]
+    levels: tuple[int, ...]
+    descriptions: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "dimensions", tuple(self.dimensions))
+        object.__setattr__(self, "levels", tuple(self.levels))
+        object.__setattr__(self, "descriptions", tuple(self.descriptions or self.dimensions))
+        if not len(self.dimensions) == len(self.levels) == len(self.descriptions):
+            raise InputError("An instrument needs one number of levels for each dimension.")
+        if not 1 <= len(self.dimensions) <= MAX_DIMENSIONS:
+            raise InputError(f"An instrument has 1 to {MAX_DIMENSIONS} dimensions, not {len(self.dimensions)}.")
+        for dimension, count in zip(self.dimensions, self.levels, strict=True):
+            if not re.fullmatch(r"[^\W\d]\w*", str(dimension)):
+                raise InputError(f'Dimension "{dimension}": start the name with a letter, and use no spaces or signs.')
+            if not isinstance(count, int | np.integer) or not 2 <= count <= MAX_LEVELS:
+                raise InputError(f'Dimension "{dimension}" needs 2 to {MAX_LEVELS} levels, not {count}.')
+        object.__setattr__(self, "levels", tuple(int(count) for count in self.levels))
+        if len({term.lower() for term in self.level_terms}) < len(self.level_terms):
+            raise InputError(f"The dimensions {', '.join(self.dimensions)} give two terms one name. Rename one.")
+
+    @property
+    def size(self) -> int:
+        """The number of states."""
+        return math.prod(self.levels)
+
+    @property
+    def listable(self) -> bool:
+        """Whether there are few enough states to write them all out."""
+        return self.size <= MAX_LISTED_STATES
+
+    @property
+    def full_health(self) -> str:
+        return self.code([1] * len(self.levels))
+
+    @property
+    def worst(self) -> str:
+        return self.code(self.levels)
+
+    @property
+    def level_pairs(self) -> tuple[tuple[int, int], ...]:
+        """(dimension index, level) for every level above 1, in the order of `level_terms`."""
+        return tuple((index, level) for index, count in enumerate(self.levels) for level in range(2, count + 1))
+
+    @property
+    def level_terms(self) -> tuple[str, ...]:
+        """Names of the levels above 1, such as MO2."""
+        return tuple(self.term(index, level) for index, level in self.level_pairs)
+
+    def term(self, dimension: int, level: int) -> str:
+        name = self.dimensions[dimension]
+        return f"{name}_{level}" if name[-1].isdigit() else f"{name}{level}"
+
+    def code(self, levels: Iterable[int]) -> str:
+        """The code of one state. All levels 0 stands for dead."""
+        parts = [str(level) for level in levels]
+        return DEAD if parts[0] == "0" else ("-" if max(self.levels) > 9 else "").join(parts)
+
+    def codes(self, levels: np.ndarray) -> list[str]:
+        """The code of each row of `levels`."""
+        return [self.code(row) for row in np.asarray(levels).tolist()]
+
+    def parse(self, code: str) -> tuple[int, ...]:
+        """The levels of one state, all 0 for dead. Raises InputError with the cause, and no place."""
+        text = str(code).strip().lower()
+        if text == DEAD:
+            return (0,) * len(self.levels)
+        hyphened = "-" in text or (len(self.levels) == 1 and max(self.levels) > 9)
+        parts = text.split("-") if hyphened else list(text)
+        if not parts or not all(part.isascii() and part.isdigit() for part in parts):
+            raise InputError(f'"{code}" is not a state: expected a code such as {self.worst}, or "dead".')
+        if len(parts) != len(self.levels):
+            raise InputError(f"{code} has {len(parts)} dimensions, but {self.name} has {len(self.levels)}.")
+        levels = tuple(int(part) for part in parts)
+        for level, count, description in zip(levels, self.levels, self.descriptions, strict=True):
+            if not 1 <= level <= count:
+                raise InputError(f"{code} has level {level} on {description}, but {self.name} has {count} levels.")
+        return levels
+
+    def parse_all(self, codes: Iterable[str]) -> np.ndarray:
+        """Levels of many states, shape (states, dimensions)."""
+        codes = list(codes)
+        parsed = {code: self.parse(code) for code in set(codes)}
+        return np.array([parsed[code] for code in codes], dtype=np.int32).reshape(len(codes), len(self.levels))
+
+    def all_levels(self) -> np.ndarray:
+        """Levels of every state in code order, shape (size, dimensions)."""
+        if not self.listable:
+            raise InputError(f"{self.name} has {self.size:,} states, too many to list. Name the states that you need.")
+        return (np.indices(self.levels, dtype=np.int32).reshape(len(self.levels), -1).T + 1).astype(np.int32)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "dimensions": list(self.dimensions),
+            "levels": list(self.levels),
+            "descriptions": list(self.descriptions),
+        }
+
+
+_EQ5D = ("MO", "SC", "UA", "PD", "AD")
+_ADULT = ("mobility", "self-care", "usual activities", "pain/discomfort", "anxiety/depression")
+_YOUTH = ("mobility", "looking after myself", "usual activities", "pain/discomfort", "worried/sad/unhappy")
+_SF6D = ("physical functioning", "role limitation", "social functioning", "pain", "mental health", "vitality")
+
+BUILT_IN = {
+    instrument.name: instrument
+    for instrument in (
+        Instrument("EQ-5D-3L", _EQ5D, (3,) * 5, _ADULT),
+        Instrument("EQ-5D-5L", _EQ5D, (5,) * 5, _ADULT),
+        Instrument("EQ-5D-Y-3L", _EQ5D, (3,) * 5, _YOUTH),
+        Instrument("AQL-5D", ("concern", "breath", "pollution", "sleep", "activity"), (5,) * 5),
+        Instrument("SF-6D", ("PF", "RL", "SF", "PA", "MH", "VT"), (6, 4, 5, 6, 5, 5), _SF6D),
+    )
+}
+
+
+def resolve(instrument: Instrument | str | Path | Mapping[str, Any] | Sequence[int]) -> Instrument:
+    """An instrument from a built-in name, `pain=4,mood=3`, `4,3`, a mapping, or a JSON file of that mapping.
+
+    >>> resolve("pain=4,mood=3").level_terms
+    ('pain2', 'pain3', 'pain4', 'mood2', 'mood3')
+    """
+    if isinstance(instrument, Instrument):
+        return instrument
+    if isinstance(instrument, Mapping):
+        if isinstance(instrument.get("dimensions"), list | tuple):
+            name, levels = instrument.get("name", "the instrument"), instrument.get("levels", ())
+            return Instrument(name, instrument["dimensions"], levels, instrument.get("descriptions", ()))
+        return Instrument(_spelled(instrument), tuple(instrument), tuple(instrument.values()))
+    if not isinstance(instrument, str | Path):
+        return resolve({f"dim{index}": count for index, count in enumerate(instrument, 1)})
+    text = str(instrument).strip()
+    for name, known in BUILT_IN.items():
+        if re.sub(r"[\W_]", "", text).lower() == name.replace("-", "").lower():
+            return known
+    if text.lower().endswith(".json"):
+        return resolve(_read_mapping(Path(text)))
+    parts = [re.fullmatch(r"\s*(?:(.+?)\s*[=:]\s*)?(\d+)\s*", part) for part in text.split(",")]
+    named = [(part[1] or f"dim{index}", int(part[2])) for index, part in enumerate(parts, 1) if part]
+    if len(named) < len(parts):
+        raise InputError(
+            f'--instrument "{text}" is not known. Use one of {", ".join(BUILT_IN)}, '
+            'or give your own dimensions and levels, such as "pain=4,mood=3".'
+        )
+    return Instrument(text, tuple(name for name, _ in named), tuple(count for _, count in named))
+
+
+def _spelled(levels: Mapping[str, int]) -> str:
+    return ",".join(f"{name}={count}" for name, count in levels.items())
+
+
+def _read_mapping(path: Path) -> Mapping[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise InputError(f"--instrument: cannot read {path}: {error}") from None
+    if not isinstance(content, dict):
+        raise InputError(f'--instrument: {path} should hold an object such as {{"pain": 4, "mood": 3}}.')
+    return content
