@@ -36,6 +36,7 @@ class Study:
     paths: tuple[str, ...] = ()  # files that were read, which outputs must not replace
     notes: tuple[str, ...] = ()  # how the tables were read
     warnings: tuple[str, ...] = ()
+    unanswered: Mapping[str, pd.DataFrame] = field(default_factory=dict)  # `respondent`, `source_row` of rows left out
 
     def error(self, kind: str, position: int, column: str, cause_and_remedy: str) -> InputError:
         """An error that names the place of the table's row at `position`."""

@@ -1,0 +1,135 @@
+"""A column held as its distinct cells, so that each is parsed once, and the parsing of one cell."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "null", "#null!", "none", "missing", ".", "-", "–", "—"})
+_NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,. '’])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
+_YES_NO = {
+    **dict.fromkeys(("true", "t", "yes", "y", "ja", "oui", "si", "sí", "wahr", "vrai", "wtd", "chosen"), 1.0),
+    **dict.fromkeys(("false", "f", "no", "n", "nein", "nei", "nee", "non", "falsch", "faux", "btd", "not chosen"), 0.0),
+}
+
+
+def cell_text(cell: Any) -> str:
+    """A cell as trimmed text: "" if empty, and a whole number without a decimal part."""
+    if isinstance(cell, bytes):
+        cell = cell.decode(errors="replace")
+    if isinstance(cell, str):
+        return cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell.translate(_INVISIBLE)).strip()
+    if cell is None or cell is pd.NA or cell is pd.NaT:
+        return ""
+    if isinstance(cell, float | np.floating):
+        if math.isnan(cell):
+            return ""
+        return str(int(cell)) if float(cell).is_integer() and abs(cell) < 2**53 else str(cell)
+    return str(cell)
+
+
+def is_missing(text: str) -> bool:
+    """Whether text is a usual mark of a missing cell, Stata's .a to .z included."""
+    return text.lower() in MISSING or (len(text) == 2 and text[0] == "." and text[1].islower())
+
+
+def parse_number(text: str, decimal: str | None = None) -> float | None:
+    """The number in a cell, or None. `decimal` settles cells such as 1,234; without it their mark is a decimal one."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
+    if _EITHER.fullmatch(text):
+        text = text.replace({"point": ",", "comma": ".", None: " "}[decimal], "")
+    elif grouped := _GROUPED.fullmatch(text):
+        text = text.replace(grouped[1], "")
+    text = text.replace(",", ".")
+    return float(text) if _NUMBER.fullmatch(text) else None
+
+
+def is_either(text: str) -> bool:
+    """Whether a cell's mark could be a decimal mark or could group thousands."""
+    return bool(_EITHER.fullmatch(text))
+
+
+def decimal_marks(texts: Sequence[str]) -> set[str]:
+    """The decimal marks that these cells prove."""
+    found = (re.fullmatch(r"[+−-]?(?:\d[\d.,]*)?([.,])\d+%?", text) for text in texts if not is_either(text))
+    return {"point" if each[1] == "." else "comma" for each in found if each and each[0].count(each[1]) == 1}
+
+
+def parse_yes_no(text: str) -> float | None:
+    number = _YES_NO.get(text.lower(), parse_number(text))
+    return number if number in (0, 1) else None
+
+
+def whole(text: str) -> str:
+    """Text without the decimal part that exports add to whole numbers."""
+    match = re.fullmatch(r"([+-]?\d+)[.,]0+", text)
+    return match[1] if match else text
+
+
+@dataclass(frozen=True)
+class Column:
+    """Row i holds `distinct[codes[i]]`."""
+
+    name: str
+    codes: np.ndarray
+    distinct: np.ndarray
+    stored: Column | None = None  # the numbers behind value labels
+    origins: np.ndarray | None = None  # each row's column in the source, where several were stacked into this one
+
+    @classmethod
+    def of(cls, name: str, cells: Any, stored: Column | None = None) -> Column:
+        try:
+            codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+        except (TypeError, NotImplementedError):
+            codes, distinct = pd.factorize(np.array([str(cell) for cell in cells], dtype=object))
+        plain = isinstance(distinct.dtype, np.dtype) and distinct.dtype.kind in "iufb"
+        return cls(name, codes, np.asarray(distinct if plain else distinct.astype(object)), stored)
+
+    @property
+    def numeric(self) -> bool:
+        return self.distinct.dtype.kind in "iufb"
+
+    @cached_property
+    def texts(self) -> list[str]:
+        """The text of each distinct cell."""
+        return [cell_text(cell) for cell in self.distinct]
+
+    def text(self, position: int) -> str:
+        return cell_text(self.distinct[self.codes[position]])
+
+    def spread(self, parsed: Any, dtype: Any = object) -> np.ndarray:
+        """One result for each distinct cell, as one for each row."""
+        return np.asarray(parsed, dtype=dtype)[self.codes]
+
+    def where(self, test: Callable[[str], Any]) -> np.ndarray:
+        return self.spread([bool(test(text)) for text in self.texts], bool)
+
+    def empty(self, test: Callable[[str], bool] = is_missing) -> np.ndarray:
+        return np.isnan(self.distinct)[self.codes] if self.numeric else self.where(test)
+
+    def take(self, rows: np.ndarray) -> Column:
+        codes, used = pd.factorize(self.codes[rows])
+        stored = self.stored and self.stored.take(rows)
+        origins = None if self.origins is None else self.origins[rows]
+        return replace(self, codes=codes, distinct=self.distinct[used], stored=stored, origins=origins)
+
+
+def stack_columns(name: str, columns: Sequence[Column]) -> Column:
+    """Columns one below another."""
+    stacked = Column.of(name, np.concatenate([column.spread(column.texts) for column in columns]))
+    origins = np.repeat(np.array([column.name for column in columns], dtype=object), len(columns[0].codes))
+    labelled = any(column.stored for column in columns)
+    stored = stack_columns(name, [column.stored or column for column in columns]) if labelled else None
+    return replace(stacked, origins=origins, stored=stored)

@@ -1,0 +1,95 @@
+"""Evidence on which way answers run, from the one thing known before any fit: higher levels are worse."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxval.data.states import levels_of
+from jaxval.instruments import DEAD
+
+# In standard errors. A wrong guess needs chance to overturn a real gradient by this much.
+DECISIVE = 2.5
+
+
+def level_matrix(codes: np.ndarray) -> np.ndarray:
+    """Levels in a last axis added to `codes`; NaN for dead and for absent states."""
+    index, distinct = pd.factorize(np.asarray(codes, dtype=object).ravel())
+    parsed = [levels_of(code) for code in distinct]
+    size = int(np.bincount([len(levels) for levels in parsed if levels] or [1]).argmax())
+    rows = [levels if len(levels) == size else [np.nan] * size for levels in parsed]
+    return np.array(rows, dtype=np.float32).reshape(-1, size)[index].reshape(*np.shape(codes), size)
+
+
+def dominance(codes: np.ndarray, years: np.ndarray | None = None, risks: np.ndarray | None = None) -> np.ndarray:
+    """For pairs, shape (tasks, 2): 1 where the first is as good in all and better in something, -1 for the second.
+
+    More years count as better only in full health, since any other state may be worse than dead.
+    """
+    levels = level_matrix(codes)
+    full, dead = (levels == 1).all(axis=2), codes == DEAD
+
+    def as_good(one: int, other: int) -> np.ndarray:
+        good = (levels[:, one] <= levels[:, other]).all(axis=1) | (dead[:, one] & dead[:, other])
+        good |= full[:, one] & dead[:, other]
+        if years is not None:
+            good &= (years[:, one] == years[:, other]) | (full[:, one] & (years[:, one] > years[:, other]))
+        return good if risks is None else good & (risks[:, one] <= risks[:, other])
+
+    return as_good(0, 1).astype(int) - as_good(1, 0)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """How often the side that looks better was chosen."""
+
+    agree: int
+    tasks: int
+    better: str
+
+    @property
+    def z(self) -> float:
+        return (2 * self.agree - self.tasks) / max(self.tasks, 1) ** 0.5
+
+    def reversed(self) -> Evidence:
+        return Evidence(self.tasks - self.agree, self.tasks, self.better)
+
+    def __str__(self) -> str:
+        if not self.tasks:
+            return "no task has a side that is plainly better"
+        return (
+            f"the {self.better} side is chosen in {self.agree / self.tasks:.0%} of {self.tasks:,} tasks that have one"
+        )
+
+
+def choice_evidence(
+    first: np.ndarray, second: np.ndarray, codes: np.ndarray, years: np.ndarray | None, risks: np.ndarray | None
+) -> Evidence:
+    """Evidence that the masks `first` and `second` mark choices of those sides, and not the other way round."""
+    lean = first.astype(int) - second
+
+    def tally(better: np.ndarray, word: str) -> Evidence:
+        return Evidence(int((lean * better > 0).sum()), int((lean * better != 0).sum()), word)
+
+    dominant = tally(dominance(codes, years, risks), "dominant")
+    if abs(dominant.z) >= DECISIVE:
+        return dominant
+    # A rough value, falling evenly from 1 at full health to 0 at the worst levels seen.
+    excess = level_matrix(codes) - 1
+    worst = max(float(np.nan_to_num(excess).max(axis=(0, 1)).sum()), 1.0)
+    value = np.where(codes == DEAD, 0, 1 - excess.sum(axis=2) / worst)
+    utility = value * years if years is not None else value if risks is None else risks * (value - 1)
+    return tally(np.sign(np.round(np.nan_to_num(utility[:, 0] - utility[:, 1]), 6)), "milder")
+
+
+def severity_trend(codes: np.ndarray, answers: np.ndarray) -> tuple[float, float]:
+    """The rank correlation of answers with the sum of levels, and how many standard errors that is from zero."""
+    severity = level_matrix(codes).sum(axis=1)
+    known = np.isfinite(severity) & ~np.isnan(answers)
+    ranks = [pd.Series(each[known]).rank().to_numpy() for each in (severity, answers)]
+    if known.sum() < 3 or min(np.ptp(each) for each in ranks) == 0:
+        return 0.0, 0.0
+    correlation = float(np.corrcoef(*ranks)[0, 1])
+    return correlation, correlation * float(known.sum() - 1) ** 0.5

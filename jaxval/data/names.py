@@ -1,0 +1,101 @@
+"""The usual names of columns."""
+
+from __future__ import annotations
+
+import re
+import string
+import unicodedata
+from functools import lru_cache
+
+SIDES = string.ascii_lowercase
+
+# The tidy name wins over its synonyms; two synonyms in one table are ambiguous. After "|" come names used only when
+# no other is present, in order.
+_SYNONYMS = {
+    "respondent": "respondent_id resp_id resp participant participant_id subject subject_id person person_id | "
+    "id pid rid uid user_id response_id case_id individual patient patient_id interview_id",
+    "state": "health_state state_code profile health_profile hs eq5d eq5d_state eq5d_profile | code",
+    "value": "tto_value ctto_value utility | tto ctto val",
+    "loss": "disutility disvalue tto_loss decrement",
+    "years": "year_full_health years_full_health years_in_full_health life_years duration | yrs",
+    "worse_than_dead": "wtd worse_than_death is_wtd",
+    "lower": "lower_bound value_lower lb | low",
+    "upper": "upper_bound value_upper ub | high",
+    "choice": "chosen choice_made selected preferred preference chose dce_choice | answer response y",
+    "rank": "position rank_order ranked | place",
+    "ranking": "ranking_id rank_set | task task_id set",
+    "task": "task_id choice_set choice_task choice_id chid set_id pair pair_id | set question gid group obs_id",
+    "alternative": "alt alt_id alternative_id option side",
+    "risk": "probability prob chance | p",
+    "risk_state": "state_risk p_state prob_state risk_of_state",
+    "risk_dead": "risk_death dead_risk death_risk p_dead p_death prob_dead prob_death risk_of_death",
+    "method": "data_type task_method elicitation | type task_type kind d_method is_tto is_dce continuous",
+    "weight": "wt wgt weights sample_weight sampling_weight survey_weight pweight",
+    "interviewer": "interviewer_id int_id enumerator",
+    "block": "block_id",
+    "seconds": "secs time_seconds time_taken response_time task_seconds duration_seconds",
+    "flagged": "feedback_flag flagged_feedback | flag",
+    "example_seconds": "examples_seconds wheelchair_seconds example_time",
+    "worse_than_dead_explained": "wtd_explained lead_time_explained",
+    "dominance_failed": "failed_dominance",
+}
+OPTIONAL = (
+    "weight",
+    "interviewer",
+    "block",
+    "seconds",
+    "flagged",
+    "example_seconds",
+    "worse_than_dead_explained",
+    "dominance_failed",
+)
+_DIMENSIONS = {
+    "mo": "mobility mob",
+    "sc": "self_care looking_after_myself",
+    "ua": "usual_activities usual_activity activities activity usual",
+    "pd": "pain_discomfort pain",
+    "ad": "anxiety_depression anxiety anx worried",
+}
+_SIDE_WORDS = {"a": ("a", "left", "1"), "b": ("b", "right", "2")}
+
+
+@lru_cache(maxsize=20_000)
+def key(name: object) -> str:
+    """A name without what does not tell columns apart: letter case, spaces and signs."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
+
+
+def spellings(role: str) -> list[list[str]]:
+    """Keys that a column with this role may have, in tiers: the first tier with a match decides."""
+    equal, _, fallback = _SYNONYMS.get(role, "").partition("|")
+    return [[key(role)], [key(name) for name in equal.split()], *([key(name)] for name in fallback.split())]
+
+
+def sided(stems: list[str], side: str) -> list[list[str]]:
+    """Keys of one alternative's column, in tiers: state_a, a_state, state_left, state1..."""
+    words = _SIDE_WORDS.get(side, (side, str(SIDES.index(side) + 1)))
+    return [[name for word in words for name in (stem + word, word + stem, f"alt{word}{stem}")] for stem in stems]
+
+
+def side_spellings(role: str, side: str) -> list[list[str]]:
+    stems = [name for tier in spellings(role) for name in tier]
+    extra = {"state": ["option", "alternative", "alt"], "years": ["t", "time", "year"]}.get(role, [])
+    return [[key(role) + side], *sided(stems + extra, side)]
+
+
+def dimension_spellings(name: str, description: str) -> list[str]:
+    stems = dict.fromkeys(key(stem) for stem in (name, description, *_DIMENSIONS.get(key(name), "").split()))
+    return [prefix + stem for prefix in ("", "eq5d", "eq", "eq5d5l", "eq5d3l", "level") for stem in stems]
+
+
+def is_role(name: str) -> bool:
+    return key(name) in _ROLES
+
+
+def is_known(name: object) -> bool:
+    """Whether a cell looks like a column name that jaxval knows."""
+    return key(name) in _KNOWN
+
+
+_ROLES = {key(role) for role in _SYNONYMS} | {role + side for role in ("state", "years", "risk") for side in SIDES}
+_KNOWN = _ROLES | set(_DIMENSIONS) | {name for role in _SYNONYMS for tier in spellings(role) for name in tier}

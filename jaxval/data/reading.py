@@ -1,0 +1,109 @@
+"""Options that say how to read tables, and the limits on what is read."""
+
+from __future__ import annotations
+
+import codecs
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from jaxval.options import Options, assignments, integer, one_of, option, several, text
+
+MAX_BYTES = 500_000_000
+MAX_ROWS = 5_000_000
+MAX_COLUMNS = 5_000
+MAX_CELLS = 100_000_000
+MAX_STATES = 200_000
+MAX_RANKED = 500
+
+SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|", "space": " "}
+
+
+def _encoding(value: Any) -> str:
+    try:
+        "".encode(text(value))
+        return codecs.lookup(text(value)).name
+    except LookupError:
+        raise ValueError("no such encoding. Try utf-8, utf-16 or cp1252.") from None
+
+
+def _separator(value: Any) -> str:
+    mark = {**SEPARATORS, "\\t": "\t"}.get(str(value).lower(), str(value))
+    if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '"\r\n\0':
+        raise ValueError(f"give one punctuation mark, or one of {', '.join(SEPARATORS)}.")
+    return mark
+
+
+def _decimal(value: Any) -> str:
+    return one_of("point", "comma")({".": "point", ",": "comma"}.get(value, value))
+
+
+def _side(value: Any) -> str:
+    side = text(value)
+    if side.lower() != "equal" and not (len(side) == 1 and side.isascii() and side.isalpha()):
+        raise ValueError("each code stands for A, B, C... or equal, as in 1=A,0=B.")
+    return side.upper() if len(side) == 1 else "equal"
+
+
+def _range(value: Any) -> tuple[float, ...]:
+    try:
+        low, high = several(float)(value)
+    except ValueError:
+        low = high = math.nan
+    if not low < high:
+        raise ValueError("give LOW,HIGH with LOW below HIGH, such as -39,1 or -inf,inf.")
+    return low, high
+
+
+@dataclass(frozen=True)
+class Reading(Options):
+    """How to read tables. What is left unset is worked out from the data, and reported.
+
+    >>> Reading(columns="respondent=pid", choice_codes="1=b").choice_codes
+    (('1', 'B'),)
+    """
+
+    columns: tuple[tuple[str, str], ...] = option(
+        (),
+        assignments(),
+        "Your names for columns that are not recognised, such as respondent=pid,state=profile. "
+        "Write tto.state=profile to map one table only.",
+        "NAME=YOURS,...",
+    )
+    tto_scale: str | None = option(
+        None,
+        one_of("value", "loss"),
+        "What TTO answers hold: values (1 is full health) or losses (0 is full health). "
+        "In a stacked file it is otherwise worked out from the data.",
+    )
+    choice_codes: tuple[tuple[str, str], ...] = option(
+        (),
+        assignments(_side),
+        "What the codes of choices mean, such as 1=A,0=B or 1=A,2=equal,3=B. "
+        "The meaning of 0 and 1 is otherwise worked out from the data.",
+        "CODE=SIDE,...",
+    )
+    risk_scale: str | None = option(
+        None, one_of("share", "percent"), "Whether risks run to 1 or to 100. Otherwise worked out from the data."
+    )
+    value_range: tuple[float, float] = option(
+        (-1.0, 1.0), _range, "The scale of TTO values; answers outside it are refused. May be -inf,inf.", "LOW,HIGH"
+    )
+    missing: tuple[str, ...] = option(
+        (), several(), "Further codes for a missing answer, such as 99,-9. Blank, NA and . always are."
+    )
+    sheet: tuple[str, ...] = option(
+        (),
+        several(),
+        "The sheet of a workbook, by name or number; tto=Sheet1,dce=Sheet2 gives one for each table. "
+        "Otherwise the only sheet with data, or the one named after the table.",
+        "NAME",
+    )
+    header_row: int | None = option(None, integer(1), "The row that holds the column names. Otherwise detected.")
+    encoding: str | None = option(
+        None, _encoding, "The encoding of text files, such as utf-8 or cp1252. Otherwise detected.", "NAME"
+    )
+    separator: str | None = option(
+        None, _separator, "What separates cells: comma, semicolon, tab, pipe or space. Otherwise detected.", "MARK"
+    )
+    decimal: str | None = option(None, _decimal, "The decimal mark. Otherwise detected.", "[point|comma]")

@@ -1,0 +1,90 @@
+"""Opening a DataFrame or a file of any supported format as a table."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxval.data.delimited import read_delimited
+from jaxval.data.formats import frame_table, read_binary, unpack
+from jaxval.data.grid import to_table
+from jaxval.data.reading import MAX_BYTES, Reading
+from jaxval.data.study import KINDS, ROW
+from jaxval.data.table import Table
+from jaxval.errors import InputError
+
+Source = pd.DataFrame | str | Path
+
+
+def open_table(source: Source, reading: Reading, kind: str = "") -> Table:
+    """The cells of a source, with `reading.columns` applied. `kind` picks a sheet, and names a DataFrame."""
+    if isinstance(source, pd.DataFrame):
+        table = _from_frame(source, reading, kind)
+    elif isinstance(source, str | os.PathLike):
+        content = unpack(_content(Path(source).expanduser()), str(source))
+        binary = read_binary(content, str(source), reading, kind)
+        table = to_table(read_delimited(content, str(source), reading), reading) if binary is None else binary
+    else:
+        raise InputError(f"Give the {kind or 'data'} table as a path or a DataFrame, not as {type(source).__name__}.")
+    # Entries for one table come last, so that they win.
+    for entry, name in sorted(reading.columns, key=lambda pair: bool(split_entry(pair[0])[0])):
+        only, role = split_entry(entry)
+        if only in ("", kind):
+            table.map_column(role, name)
+    return table
+
+
+def split_entry(entry: str) -> tuple[str, str]:
+    """The table ("" for all) and the role in the left side of an entry of `columns`."""
+    kind, _, role = entry.partition(".")
+    return (kind.lower(), role) if role and kind.lower() in (*KINDS, "stacked") else ("", entry)
+
+
+def read_table(source: Source, reading: Reading = Reading()) -> pd.DataFrame:  # noqa: B008
+    """Any table with clean headers and `source_row`. A column becomes numbers where that loses nothing.
+
+    `attrs` holds `source` (the name for messages), `notes` and `warnings`.
+
+    >>> read_table(pd.DataFrame({" id ": ["007", "7"], "cost": ["1,5", "2"]})).to_dict("list")
+    {'id': ['007', '7'], 'cost': [1.5, 2.0], 'source_row': [1, 2]}
+    """
+    table = open_table(source, reading)
+    frame = table.frame()
+    frame[ROW] = table.rows
+    frame.attrs = {"source": table.name, "notes": tuple(table.notes), "warnings": tuple(table.warnings)}
+    stored = {name: column for name, column in table.columns.items() if column.stored}
+    if stored:
+        frame.attrs["codes"] = {
+            name: dict(zip(column.spread(column.texts), column.stored.spread(column.stored.texts), strict=True))
+            for name, column in stored.items()
+            if column.stored
+        }
+    return frame
+
+
+def _from_frame(frame: pd.DataFrame, reading: Reading, kind: str) -> Table:
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    flat = frame.reset_index(level=named) if named else frame
+    name, rows = f"the {kind} table" if kind else "the table", None
+    if "source" in frame.attrs and ROW in flat.columns and flat[ROW].dtype == np.int64:
+        name, rows = frame.attrs["source"], flat[ROW].to_numpy()
+    return frame_table(flat, name, reading, rows=rows, codes=frame.attrs.get("codes"))
+
+
+def _content(path: Path) -> bytes:
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Give the path of a file.")
+        if path.stat().st_size <= MAX_BYTES:
+            with path.open("rb") as stream:
+                content = stream.read() if path.is_file() else stream.read(MAX_BYTES + 1)
+            if len(content) <= MAX_BYTES:
+                return content
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist. Check the name and the folder.") from None
+    except OSError as error:
+        raise InputError(f"Cannot read {str(path)[:200]}: {error.strerror or error}.") from None
+    raise InputError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB. Keep only the columns you need.")

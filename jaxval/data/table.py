@@ -1,0 +1,262 @@
+"""One source's cells, with what is needed to find a column, parse it and say where it is wrong."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from jaxval.data import names
+from jaxval.data.cells import Column, decimal_marks, is_either, is_missing, parse_number, parse_yes_no, whole
+from jaxval.data.reading import Reading
+from jaxval.errors import InputError
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def listed(items: Iterable[object], most: int = 5) -> str:
+    shown = [str(item) for item in items]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
+
+
+def rows_named(rows: np.ndarray) -> str:
+    distinct = np.unique(rows)
+    return f"row{'s' if len(distinct) > 1 else ''} {listed(distinct.tolist())}"
+
+
+def shown(text: str) -> str:
+    return f'"{text[:40]}{"..." if len(text) > 40 else ""}"' if text else "an empty cell"
+
+
+@dataclass
+class Table:
+    """Named columns of cells. Parts taken from a table share its notes and warnings."""
+
+    name: str
+    columns: dict[str, Column]
+    rows: np.ndarray  # as the user sees them
+    reading: Reading
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    mapped: dict[str, str] = field(default_factory=dict)  # key of a role -> the column that the user gave it
+    used: set[str] = field(default_factory=set)  # columns that became tidy columns
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __post_init__(self) -> None:
+        self._index()
+
+    def _index(self) -> None:
+        self.keys: dict[str, list[str]] = {}
+        for name in self.columns:
+            if name not in self.mapped.values():
+                self.keys.setdefault(names.key(name), []).append(name)
+        self.keys.update({role: [name] for role, name in self.mapped.items() if name in self.columns})
+
+    def map_column(self, role: str, name: str) -> bool:
+        """Give the user's column a role, if the table has it."""
+        found = self.named(name)
+        if found:
+            self.mapped[names.key(role)] = found
+            self._index()
+        return bool(found)
+
+    def take(self, rows: np.ndarray) -> Table:
+        """The rows at these positions, or where this mask is true."""
+        columns = {name: column.take(rows) for name, column in self.columns.items()}
+        return replace(self, columns=columns, rows=self.rows[rows], used=set(self.used), mapped=dict(self.mapped))
+
+    def note(self, text: str) -> None:
+        self.notes.append(f"{self.name}: {text}")
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(f"{self.name}: {text}")
+
+    def error(self, position: int, name: str, cause_and_remedy: str) -> InputError:
+        origins = self.columns[name].origins if name in self.columns else None
+        column = name if origins is None else origins[position]
+        return InputError(f'{self.name}, row {self.rows[position]}, column "{column}": {cause_and_remedy}')
+
+    def refuse(self, bad: np.ndarray, name: str, cause_and_remedy: str) -> None:
+        """Raise at the first bad row, if any. "{cell}" in the message stands for what the cell holds."""
+        if bad.any():
+            first, others = int(bad.argmax()), int(bad.sum()) - 1
+            cell = shown(self.columns[name].text(first)) if name in self.columns else "the cell"
+            more = f" The same holds for {count(others, 'more row')}." if others else ""
+            raise self.error(first, name, cause_and_remedy.replace("{cell}", cell) + more)
+
+    def named(self, name: str) -> str | None:
+        """The column with this name, whatever its letter case, spaces and signs."""
+        if name in self.columns and f"{name} (2)" not in self.columns:
+            return name
+        return self._only([each for each in self.columns if names.key(each) == names.key(name)], name)
+
+    def match(self, tiers: Iterable[Sequence[str]], role: str) -> str | None:
+        for tier in tiers:
+            found = [name for key in dict.fromkeys(tier) for name in self.keys.get(key, ())]
+            if found:
+                return self._only(found, role)
+        return None
+
+    def _only(self, found: list[str], role: str) -> str | None:
+        found = found + [f"{name} (2)" for name in found if f"{name} (2)" in self.columns]
+        if any(not self._same(found[0], other) for other in found[1:]):
+            raise InputError(
+                f'{self.name}: the columns {listed(map(shown, found))} could each be "{role}". '
+                f"Rename or remove all but one, or choose with --columns {role}=YOURS."
+            )
+        return found[0] if found else None
+
+    def _same(self, one: str, other: str) -> bool:
+        first, second = self.columns[one], self.columns[other]
+        return np.array_equal(first.spread(first.texts), second.spread(second.texts))
+
+    def find(self, role: str, side: str = "") -> str | None:
+        """The column that plays a role, by its tidy name or a usual one."""
+        if side:
+            return self.match(names.side_spellings(role, side), f"{role}_{side}")
+        return self.match(names.spellings(role), role)
+
+    def claim(self, name: str, role: str) -> str:
+        """Record that a column becomes the tidy column `role`."""
+        self.used.add(name)
+        if names.key(name) != names.key(role):
+            self.note(f'column "{name}" is read as {role}.')
+        return name
+
+    def require(self, role: str, side: str = "") -> str:
+        name, tidy = self.find(role, side), f"{role}_{side}" if side else role
+        if name is None:
+            raise self.absent(tidy)
+        return self.claim(name, tidy)
+
+    def absent(self, role: str, alternatives: str = "") -> InputError:
+        free = [name for name in self.columns if name not in self.used and not names.is_known(name)]
+        close = difflib.get_close_matches(role, free, n=1, cutoff=0.7)
+        return InputError(
+            f'{self.name} has no column "{role}"{alternatives}. Its columns are {listed(self.columns, 25)}. '
+            f"Add it, or name yours with --columns {role}={close[0] if close else 'YOURS'}."
+        )
+
+    def unanswered(self, name: str) -> np.ndarray:
+        """Rows where an answer column is empty, or holds a code for a missing answer."""
+        column = self.columns[name]
+        empty = column.empty()
+        if self.reading.missing:
+            codes = {whole(code).lower() for code in self.reading.missing}
+            for version in (column, column.stored or column):
+                empty = empty | version.where(lambda text: whole(text).lower() in codes)
+        return empty
+
+    def numbers(self, name: str, *, blank: bool = False, suffix: str = "") -> np.ndarray:
+        """A column as floats. Empty cells are NaN if `blank`, and otherwise an error."""
+        column = self.columns[name]
+        parsed = None if column.numeric else self._parse_numbers(column, suffix)
+        if parsed is not None and None in parsed and column.stored:
+            column, parsed = column.stored, self._parse_numbers(column.stored, suffix)
+        if parsed is not None and None in parsed:
+            self.refuse(
+                column.spread([number is None for number in parsed], bool),
+                name,
+                "{cell} is not a number. Correct the cell; if it marks a missing answer, pass it to --missing.",
+            )
+        if parsed is None and column.distinct.dtype == np.float32:
+            parsed = [float(str(number)) for number in column.distinct]
+        numbers = column.spread(column.distinct if parsed is None else parsed, float)
+        if not blank:
+            self.refuse(np.isnan(numbers), name, "the number is missing. Fill it in, or remove the row.")
+        return numbers
+
+    def _parse_numbers(self, column: Column, suffix: str = "", strict: bool = True) -> list[float | None]:
+        texts = [text.removesuffix(suffix).rstrip() for text in column.texts] if suffix else column.texts
+        decimal = self.reading.decimal
+        unsure = [text for text in texts if is_either(text)]
+        if unsure and not decimal:
+            marks = decimal_marks(texts) or decimal_marks(
+                [text for other in self.columns.values() if not other.numeric for text in other.texts[:200]]
+            )
+            if len(marks) == 1:
+                decimal = marks.pop()
+            elif comma := next((text for text in unsure if "," in text), None):
+                if not strict:
+                    return [None]
+                self.refuse(
+                    column.where(lambda text: text.startswith(comma)),
+                    column.name,
+                    "the comma in {cell} could mark decimals or thousands. Pass --decimal comma or --decimal point.",
+                )
+        return [math.nan if is_missing(text) else parse_number(text, decimal) for text in texts]
+
+    def yes_no(self, name: str, *, blank: bool = False) -> np.ndarray:
+        """A column as 1.0 and 0.0. Empty cells are NaN if `blank`, and otherwise an error."""
+        for column in (self.columns[name], self.columns[name].stored or self.columns[name]):
+            parsed = [math.nan if blank and is_missing(text) else parse_yes_no(text) for text in column.texts]
+            if None not in parsed:
+                break
+        bad = column.spread([each is None for each in parsed], bool)
+        self.refuse(bad, name, "{cell} is neither yes nor no. Write 1 or 0, yes or no, or TRUE or FALSE.")
+        return column.spread(parsed, float)
+
+    def labels(self, name: str) -> np.ndarray:
+        """A column of identifiers as text, the same however the file stored them."""
+        column = self.columns[name]
+        self.refuse(column.empty(lambda text: not text), name, "the label is missing. Fill it in, or remove the row.")
+        self.refuse(
+            column.where(_lost_digits),
+            name,
+            "the label {cell} was stored as a rounded number, so different labels may have merged. "
+            "Export the column again as text.",
+        )
+        if column.distinct.dtype == np.float32 and np.abs(column.distinct).max() > 2**24:
+            self.warn(f'column "{name}" is stored in single precision, which merges long labels. Store it as text.')
+        if odd := [text for text in column.texts if is_missing(text)]:
+            self.warn(f'{shown(odd[0])} in column "{name}" is read as one label. If it means missing, fill it in.')
+        return column.spread([_label(text) for text in column.texts])
+
+    def typed(self, name: str) -> np.ndarray:
+        """A column of unknown meaning: numbers if nothing is lost that way, and otherwise text."""
+        column = self.columns[name]
+        if column.numeric:
+            return (
+                self.numbers(name, blank=True) if column.distinct.dtype.kind == "f" else column.distinct[column.codes]
+            )
+        if not any(map(_ONLY_A_LABEL, column.texts)):
+            parsed = self._parse_numbers(column, strict=False)
+            if None not in parsed:
+                numbers = np.array(parsed, dtype=float)
+                if np.all(np.abs(numbers) < 2**53) and np.all(numbers == np.round(numbers)):
+                    return column.spread(numbers, np.int64)
+                # As labels, 1.1 and 1.10 differ; a measurement is not written both ways in one column.
+                fractions = {text for text in column.texts if not is_missing(text) and whole(text) == text}
+                if name in self.used or len({parse_number(text) for text in fractions}) == len(fractions):
+                    return column.spread(numbers, float)
+        return column.spread([None if text in ("", "NA", ".") else text for text in column.texts])
+
+    def frame(self) -> pd.DataFrame:
+        return pd.DataFrame({name: self.typed(name) for name in self.columns})
+
+
+_ONLY_A_LABEL: Callable[[str], object] = re.compile(r"0\d+|\d{16,}|\d+[eE]\d+").fullmatch
+_SCIENTIFIC = re.compile(r"\d(?:[.,](\d+))?[eE]\+(\d\d)")
+
+
+def _lost_digits(text: str) -> bool:
+    # Spreadsheets write long numbers as 1.23457E+11; R writes round ones as 1e+05, and loses nothing.
+    if "+" not in text or not (match := _SCIENTIFIC.fullmatch(text)):
+        return False
+    decimals, power = len(match[1] or ""), int(match[2])
+    return power > 15 or (power > decimals and "E" in text and power >= 11)
+
+
+def _label(text: str) -> str:
+    if "+" in text and _SCIENTIFIC.fullmatch(text) and (number := float(text.replace(",", "."))).is_integer():
+        return str(int(number))
+    return whole(text)
