@@ -35,7 +35,7 @@ def cell_text(cell: Any) -> str:
     if isinstance(cell, float | np.floating):
         if math.isnan(cell):
             return ""
-        return str(int(cell)) if float(cell).is_integer() and abs(cell) < 2**53 else str(cell)
+        return str(int(cell)) if float(cell).is_integer() and abs(float(cell)) < 2**53 else str(cell)
     return str(cell)
 
 

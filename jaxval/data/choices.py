@@ -101,7 +101,10 @@ def _chosen(
     given = [token for token in dict.fromkeys(tokens) if not is_missing(token)]
     if given and not stated.keys() & set(given) and all(map(_is_state, given)):
         return _by_state(table, column, codes)
-    meaning, reason = _meaning(table, column, role, given, stated, codes.shape[1], risks is not None)
+    reason: str | None = "as --choice-codes says"
+    meaning = _stated_meaning(given, stated, codes.shape[1], risks is not None)
+    if not meaning:
+        meaning, reason = _usual_meaning(table, column, role, given, codes.shape[1], risks is not None)
     chosen = column.spread([meaning.get(token, "") for token in tokens])
     offered = [side.upper() for side in names.SIDES[: codes.shape[1]]] + [EQUAL] * (risks is not None)
     table.refuse(
@@ -131,33 +134,35 @@ def _chosen(
     return chosen
 
 
-def _meaning(
-    table: Table, column: Column, role: str, given: list[str], stated: dict[str, str], size: int, risky: bool
+def _stated_meaning(given: list[str], stated: dict[str, str], size: int, risky: bool) -> dict[str, str]:
+    """The side of each code under --choice-codes, where 1 also stands for yes; nothing if it names none of them."""
+    aliases = {token: token if token in stated else _bit(token) or token for token in given}
+    if not stated.keys() & set(aliases.values()):
+        return {}
+    meaning = {token: stated.get(alias) or _word(token, size, risky) for token, alias in aliases.items()}
+    open_codes, open_sides = [token for token in given if not meaning[token]], {"A", "B"} - set(stated.values())
+    if len(open_codes) == 1 == len(open_sides) and len(given) <= 2:
+        meaning[open_codes[0]] = open_sides.pop()
+    return meaning
+
+
+def _bit(token: str) -> str | None:
+    """The digit for a code of yes or no. Single letters are sides."""
+    bit = None if len(token) == 1 and token.isalpha() else parse_yes_no(token)
+    return None if bit is None else str(int(bit))
+
+
+def _usual_meaning(
+    table: Table, column: Column, role: str, given: list[str], size: int, risky: bool
 ) -> tuple[dict[str, str], str | None]:
     """The side of each code, and the reason; no reason where the data must decide between this and its mirror."""
-    binary = {token: parse_yes_no(token) for token in given if token not in ("f", "n", "t", "y")}
-    if stated.keys() & {*given, *("01" if all(each is not None for each in binary.values()) and binary else "")}:
-        meaning = {token: stated.get(token) or _word(token, size, risky) for token in given}
-        meaning |= {token: stated[str(int(bit))] for token, bit in binary.items() if str(int(bit or 0)) in stated
-                    and bit is not None and token not in stated}  # fmt: skip
-        open_codes, open_sides = [token for token in given if not meaning[token]], {"A", "B"} - set(stated.values())
-        if len(open_codes) == 1 == len(open_sides) and len(given) <= 2:
-            meaning[open_codes[0]] = open_sides.pop()
-        return meaning, "as --choice-codes says"
-    rows = dict.fromkeys(given, 0)
-    for text, times in zip(column.texts, np.bincount(column.codes), strict=True):
-        rows[whole(text).lower()] = rows.get(whole(text).lower(), 0) + int(times)
-    zeros = sum(rows[token] for token, bit in binary.items() if bit == 0)
-    bits = sum(rows[token] for token, bit in binary.items() if bit is not None)
+    cells = column.spread([_bit(text) or whole(text) for text in column.texts])
+    ones, zeros, twos, negative = (int((cells == code).sum()) for code in ("1", "0", "2", "-1"))
     # The commoner coding decides, so that a stray code is an error in its own row.
-    if (
-        size == 2
-        and bits > len(column.codes) / 2
-        and (zeros > rows.get("2", 0) or role != "choice")
-        and "-1" not in rows
-    ):
-        one, zero = ("B", "A") if role == "chose_b" else ("A", "B")
-        meaning = {token: one if bit else zero for token, bit in binary.items() if bit is not None}
+    binary = ones + zeros > (~column.empty()).sum() / 2 and (zeros > twos or role != "choice")
+    if size == 2 and binary and not (risky and (twos or negative)):
+        sides = {"1": "B", "0": "A"} if role == "chose_b" else {"1": "A", "0": "B"}
+        meaning = {token: sides[bit] for token in given if (bit := _bit(token))}
         return meaning, None if role == "choice" else "by the name of the column"
     numbers = [side for token in given if (side := side_named(token)) and side.lstrip("-").isdigit()]
     if risky and len(numbers) > 2:

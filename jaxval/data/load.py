@@ -12,6 +12,7 @@ from jaxval.data import names
 from jaxval.data.reading import Reading
 from jaxval.data.respondents import absent_column, require_complete, respondent_values, respondent_weights
 from jaxval.data.sources import Source, open_table, read_table, split_entry
+from jaxval.data.stacked import split_stacked
 from jaxval.data.states import States, read_states
 from jaxval.data.study import KINDS, Study
 from jaxval.data.table import Table, count, listed
@@ -47,7 +48,7 @@ def load_study(
     opened = {kind: open_table(source, reading, kind) for kind, source in given.items()}
     _check_mapping(opened, reading)
     states = States(instrument)
-    parts = dict(opened)
+    parts = opened | (split_stacked(opened["stacked"], states) if "stacked" in opened else {})
     tidy = {
         kind: make_tidy(
             kind,

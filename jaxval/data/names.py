@@ -5,9 +5,11 @@ from __future__ import annotations
 import re
 import string
 import unicodedata
+from collections.abc import Container
 from functools import lru_cache
 
 SIDES = string.ascii_lowercase
+DEAD = ("dead", "death", "immediatedeath", "beingdead")
 
 # The tidy name wins over its synonyms; two synonyms in one table are ambiguous. After "|" come names used only when
 # no other is present, in order.
@@ -19,9 +21,9 @@ _SYNONYMS = {
     "loss": "disutility disvalue tto_loss decrement",
     "years": "year_full_health years_full_health years_in_full_health life_years duration | yrs",
     "worse_than_dead": "wtd worse_than_death is_wtd",
-    "lower": "lower_bound value_lower lb | low",
-    "upper": "upper_bound value_upper ub | high",
-    "choice": "chosen choice_made selected preferred preference chose dce_choice | answer response y",
+    "lower": "lower_bound value_lower value_lb lb | low",
+    "upper": "upper_bound value_upper value_ub ub | high",
+    "choice": "chosen choice_made selected preferred preference chose dce_choice | answer response outcome y",
     "rank": "position rank_order ranked | place",
     "ranking": "ranking_id rank_set | task task_id set",
     "task": "task_id choice_set choice_task choice_id chid set_id pair pair_id | set question gid group obs_id",
@@ -50,13 +52,13 @@ OPTIONAL = (
     "dominance_failed",
 )
 _DIMENSIONS = {
-    "mo": "mobility mob",
+    "mo": "mobility",
     "sc": "self_care looking_after_myself",
     "ua": "usual_activities usual_activity activities activity usual",
     "pd": "pain_discomfort pain",
     "ad": "anxiety_depression anxiety anx worried",
 }
-_SIDE_WORDS = {"a": ("a", "left", "1"), "b": ("b", "right", "2")}
+_SIDE_WORDS = {"a": ("left",), "b": ("right",)}
 
 
 @lru_cache(maxsize=20_000)
@@ -71,16 +73,23 @@ def spellings(role: str) -> list[list[str]]:
     return [[key(role)], [key(name) for name in equal.split()], *([key(name)] for name in fallback.split())]
 
 
-def sided(stems: list[str], side: str) -> list[list[str]]:
+def sided(stems: list[str], side: str, present: Container[str]) -> list[list[str]]:
     """Keys of one alternative's column, in tiers: state_a, a_state, state_left, state1..."""
-    words = _SIDE_WORDS.get(side, (side, str(SIDES.index(side) + 1)))
-    return [[name for word in words for name in (stem + word, word + stem, f"alt{word}{stem}")] for stem in stems]
+    tiers = []
+    for stem in stems:
+        forms = (stem + "{}", "{}" + stem, "alt{}" + stem)
+        words = [side, *_SIDE_WORDS.get(side, ())]
+        # A number is a side only in a table that counts from 1: mo2 is otherwise a dummy.
+        if any(form.format(1) in present for form in forms) and stem + "a" not in present:
+            words.append(str(SIDES.index(side) + 1))
+        tiers += [[form.format(word) for form in forms] for word in words]
+    return tiers
 
 
-def side_spellings(role: str, side: str) -> list[list[str]]:
+def side_spellings(role: str, side: str, present: Container[str]) -> list[list[str]]:
     stems = [name for tier in spellings(role) for name in tier]
     extra = {"state": ["option", "alternative", "alt"], "years": ["t", "time", "year"]}.get(role, [])
-    return [[key(role) + side], *sided(stems + extra, side)]
+    return [[key(role) + side], *sided(stems + extra, side, present)]
 
 
 def dimension_spellings(name: str, description: str) -> list[str]:
@@ -90,6 +99,12 @@ def dimension_spellings(name: str, description: str) -> list[str]:
 
 def is_role(name: str) -> bool:
     return key(name) in _ROLES
+
+
+def is_label(name: str) -> bool:
+    """Whether a column's name says that it identifies something, and does not measure it."""
+    roles = ("respondent", "interviewer", "block")
+    return key(name).endswith("id") or any(key(name) in tier for role in roles for tier in spellings(role))
 
 
 def is_known(name: object) -> bool:

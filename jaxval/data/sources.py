@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from jaxval.data.study import KINDS, ROW
 from jaxval.data.table import Table
 from jaxval.errors import InputError
 
-Source = pd.DataFrame | str | Path
+Source: TypeAlias = pd.DataFrame | str | Path
 
 
 def open_table(source: Source, reading: Reading, kind: str = "") -> Table:
@@ -66,12 +67,10 @@ def read_table(source: Source, reading: Reading = Reading()) -> pd.DataFrame:  #
 
 
 def _from_frame(frame: pd.DataFrame, reading: Reading, kind: str) -> Table:
-    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    flat = frame.reset_index(level=named) if named else frame
     name, rows = f"the {kind} table" if kind else "the table", None
-    if "source" in frame.attrs and ROW in flat.columns and flat[ROW].dtype == np.int64:
-        name, rows = frame.attrs["source"], flat[ROW].to_numpy()
-    return frame_table(flat, name, reading, rows=rows, codes=frame.attrs.get("codes"))
+    if "source" in frame.attrs and ROW in frame.columns and frame[ROW].dtype == np.int64:
+        name, rows = frame.attrs["source"], frame[ROW].to_numpy()
+    return frame_table(frame, name, reading, rows=rows, codes=frame.attrs.get("codes"))
 
 
 def _content(path: Path) -> bytes:

@@ -19,9 +19,9 @@ from jaxval.data.table import Table, count, listed, shown
 from jaxval.errors import InputError
 from jaxval.instruments import BUILT_IN, DEAD, MAX_DIMENSIONS, Instrument
 
-_DEAD_WORDS = {"dead", "death", "immediatedeath", "beingdead"}
 _FULL_HEALTH = "full health"
 _CANDIDATES = tuple(BUILT_IN[name] for name in ("EQ-5D-5L", "AQL-5D", "SF-6D"))
+_NO_PROBLEMS = re.compile(r"(?:i have |i am )?(?:no|not|none)\b(?! able)", re.IGNORECASE)
 _REMEDY = " Correct the row, or pass --instrument if this is another instrument."
 
 
@@ -29,7 +29,7 @@ def plain_code(text: str) -> str:
     """A state as digits, with hyphens only where a level has two digits. Other text comes back as it is."""
     if text.isascii() and text.isdigit():
         return text
-    if names.key(text) in _DEAD_WORDS:
+    if names.key(text) in names.DEAD:
         return DEAD
     if names.key(text) in ("fullhealth", "perfecthealth"):
         return _FULL_HEALTH
@@ -54,7 +54,7 @@ class States:
 
     instrument: Instrument | None
     _pending: list[tuple[Table, list[str], Column]] = field(default_factory=list)
-    _family: Instrument | None = None  # the instrument whose dimensions named some columns
+    family: Instrument | None = None  # the instrument whose dimensions named some columns
 
     def candidates(self) -> Sequence[Instrument]:
         return (self.instrument,) if self.instrument else _CANDIDATES
@@ -62,12 +62,12 @@ class States:
     def columns(self, table: Table, side: str = "", role: str = "state") -> list[str]:
         """The column of codes, or the columns of all dimensions, or none."""
         code = table.find(role, side)
-        if code and _holds_codes(table.columns[code]):
+        if code and holds_codes(table.columns[code]):
             return [code]
         for instrument in self.candidates() if role == "state" else ():
             found = _dimension_columns(table, instrument, side)
             if all(found):
-                self._family = instrument
+                self.family = instrument
                 return [name for name in found if name]
         return [code] if code else []
 
@@ -117,7 +117,7 @@ class States:
             seen: Counter[str] = Counter()
             for _, _, codes in self._pending:
                 seen.update(dict(Counter(codes.spread(codes.distinct).tolist())))
-            self.instrument = _infer(seen, self._family, notes, warnings)
+            self.instrument = _infer(seen, self.family, notes, warnings)
             for table, found, codes in self._pending:
                 _checked(table, found, codes, self.instrument)
         return self.instrument
@@ -150,28 +150,33 @@ def read_states(
     return result, instrument
 
 
-def _is_code(text: str) -> bool:
+def is_code(text: str) -> bool:
     code = plain_code(text)
     return code in (DEAD, _FULL_HEALTH) or len(levels_of(code)) > 2
 
 
 def _code_column(column: Column) -> Column:
     """Value labels hold the codes after Stata's encode; otherwise they describe states whose codes are stored."""
-    if column.stored and not all(_is_code(text) for text in column.texts if text):
+    if column.stored and not all(is_code(text) for text in column.texts if text):
         dead = column.where(lambda text: plain_code(text) == DEAD)
         return Column.of(column.name, np.where(dead, DEAD, column.stored.spread(column.stored.texts)))
     return column
 
 
-def _holds_codes(column: Column) -> bool:
-    return any(map(_is_code, _code_column(column).texts))
+def holds_codes(column: Column) -> bool:
+    return any(map(is_code, _code_column(column).texts))
+
+
+def has_codes(table: Table, *sides: str) -> bool:
+    """Whether any of these sides ("" for a single state) has a column of codes."""
+    return any(holds_codes(table.columns[name]) for side in sides if (name := table.find("state", side)))
 
 
 def _dimension_columns(table: Table, instrument: Instrument, side: str) -> list[str | None]:
     found = []
     for name, description in zip(instrument.dimensions, instrument.descriptions, strict=True):
         stems = names.dimension_spellings(name, description)
-        tiers = names.sided(stems, side) if side else [[stem] for stem in stems]
+        tiers = names.sided(stems, side, table.keys) if side else [[stem] for stem in stems]
         found.append(table.match(tiers, f"{name}_{side}" if side else name))
     return found
 
@@ -196,6 +201,11 @@ def _levels(table: Table, name: str) -> np.ndarray:
     given = ~table.unanswered(name) & ~dead
     part = Table(table.name, {name: table.columns[name]}, table.rows, table.reading).take(given)
     levels[given], levels[dead] = part.numbers(name), 0
+    table.refuse(
+        table.columns[name].where(_NO_PROBLEMS.match) & (levels != 1),
+        name,
+        "the label {cell} is not stored as 1, so the codes are not levels. Recode them from 1 (no problems) upwards.",
+    )
     return levels
 
 

@@ -95,7 +95,7 @@ class Table:
 
     def named(self, name: str) -> str | None:
         """The column with this name, whatever its letter case, spaces and signs."""
-        if name in self.columns and f"{name} (2)" not in self.columns:
+        if name in self.columns:
             return name
         return self._only([each for each in self.columns if names.key(each) == names.key(name)], name)
 
@@ -122,7 +122,7 @@ class Table:
     def find(self, role: str, side: str = "") -> str | None:
         """The column that plays a role, by its tidy name or a usual one."""
         if side:
-            return self.match(names.side_spellings(role, side), f"{role}_{side}")
+            return self.match(names.side_spellings(role, side, self.keys), f"{role}_{side}")
         return self.match(names.spellings(role), role)
 
     def claim(self, name: str, role: str) -> str:
@@ -161,7 +161,8 @@ class Table:
         column = self.columns[name]
         parsed = None if column.numeric else self._parse_numbers(column, suffix)
         if parsed is not None and None in parsed and column.stored:
-            column, parsed = column.stored, self._parse_numbers(column.stored, suffix)
+            column = column.stored
+            parsed = self._parse_numbers(column, suffix)
         if parsed is not None and None in parsed:
             self.refuse(
                 column.spread([number is None for number in parsed], bool),
@@ -234,9 +235,9 @@ class Table:
                 numbers = np.array(parsed, dtype=float)
                 if np.all(np.abs(numbers) < 2**53) and np.all(numbers == np.round(numbers)):
                     return column.spread(numbers, np.int64)
-                # As labels, 1.1 and 1.10 differ; a measurement is not written both ways in one column.
+                # As labels, 1.1 and 1.10 differ.
                 fractions = {text for text in column.texts if not is_missing(text) and whole(text) == text}
-                if name in self.used or len({parse_number(text) for text in fractions}) == len(fractions):
+                if not names.is_label(name) or len({parse_number(text) for text in fractions}) == len(fractions):
                     return column.spread(numbers, float)
         return column.spread([None if text in ("", "NA", ".") else text for text in column.texts])
 

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxval.data import names
 from jaxval.data.cells import Column
 from jaxval.data.choices import choice_answer_columns, read_choices
+from jaxval.data.layouts import reshape
 from jaxval.data.ranks import ranking_ids, read_rank
 from jaxval.data.risks import read_sg
 from jaxval.data.states import States
@@ -44,6 +45,7 @@ def answer_columns(kind: str, table: Table) -> dict[str, str]:
 
 def make_tidy(kind: str, table: Table, states: States, wanted: Sequence[str], required: bool, stacked: bool) -> Tidy:
     """`wanted` columns are returned under exactly those names, if present. Answers are optional unless `required`."""
+    table = reshape(kind, table, states)
     answers = answer_columns(kind, table)
     if required and not answers:
         raise table.absent(_ANSWER[kind], ', nor "years", nor "lower" and "upper"' if kind == "tto" else "")

@@ -32,7 +32,7 @@ def read_tto(table: Table, states: States, answers: dict[str, str], infer: bool 
     tidy = {"state": states.read(table)}
     for role, name in answers.items():
         table.claim(name, role)
-    unused = [name for role in ("value", "years", "lower") if (name := table.find(role)) and name not in table.used]
+    unused = [each for role in ("value", "years", "lower") if (each := table.find(role)) and each not in table.used]
     if answers and unused:
         table.note(f'answers are read from {" and ".join(answers.values())}, not from "{unused[0]}" (see --columns).')
     if "years" in answers:
