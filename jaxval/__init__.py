@@ -11,11 +11,24 @@ from typing import Any
 __version__ = "0.1.0"
 
 _HOMES = {
+    "CustomForm": "spec",
+    "Fit": "api.fitted",
     "FitError": "errors",
     "InputError": "errors",
     "Instrument": "instruments",
     "JaxvalError": "errors",
     "JaxvalWarning": "errors",
+    "check": "api.check",
+    "compare": "api.compare",
+    "design": "api.design",
+    "diagnose": "api.diagnose",
+    "export": "api.export",
+    "fit": "api.fit",
+    "likelihood_ratio": "api.hypotheses",
+    "load": "api.fitted",
+    "score": "api.score",
+    "simulate": "api.simulate",
+    "validate": "api.validate",
 }
 __all__ = sorted(_HOMES)
 

@@ -5,10 +5,13 @@ from __future__ import annotations
 import contextlib
 import os
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from typing import BinaryIO
 
 from jaxval.errors import InputError
+
+Content = str | bytes | Callable[[BinaryIO], object]  # the last writes to an open file, for content too big to copy
 
 
 def check_folder(folder: str | Path) -> None:
@@ -29,7 +32,7 @@ def check_not_input(targets: Iterable[Path], inputs: Iterable[str | Path]) -> No
 
 def write_files(
     folder: str | Path,
-    contents: Mapping[str, str | bytes],
+    contents: Mapping[str, Content],
     *,
     inputs: Iterable[str | Path] = (),
     stale: Iterable[str] = (),
@@ -51,7 +54,10 @@ def write_files(
                 raise IsADirectoryError(21, f"{target.name} is a folder")
         for draft, content in zip(drafts, contents.values(), strict=True):
             with draft.open("wb") as stream:
-                stream.write(content.encode() if isinstance(content, str) else content)
+                if callable(content):
+                    content(stream)
+                else:
+                    stream.write(content.encode() if isinstance(content, str) else content)
                 stream.flush()
                 os.fsync(stream.fileno())
         for draft, target in zip(drafts, targets, strict=True):

@@ -64,6 +64,15 @@ class Instrument:
         return self.size <= MAX_LISTED_STATES
 
     @property
+    def option_text(self) -> str:
+        """How `--instrument` names it."""
+        return (
+            self.name
+            if BUILT_IN.get(self.name) == self
+            else _spelled(dict(zip(self.dimensions, self.levels, strict=True)))
+        )
+
+    @property
     def full_health(self) -> str:
         return self.code([1] * len(self.levels))
 

@@ -1,0 +1,1 @@
+"""The public functions: they check input, call down, and label the output."""

@@ -1,0 +1,150 @@
+"""Tidy tables as the model sees them: states left out, and years and gambles turned into values."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxval.data.study import Study
+from jaxval.errors import InputError
+from jaxval.instruments import DEAD, Instrument
+from jaxval.models.risk import weighted_risk
+from jaxval.spec import Spec
+
+_SMALLEST_TRADE = 0.25  # years; with a horizon of 10 it gives Shaw's divisor, 39
+
+
+def state_columns(kind: str, table: pd.DataFrame) -> list[str]:
+    if kind in ("dce", "risk"):
+        return sorted(column for column in table.columns if re.fullmatch("state_[a-z]", str(column)))
+    return ["state"]
+
+
+def shown_states(kind: str, table: pd.DataFrame) -> set[str]:
+    return {code for column in state_columns(kind, table) for code in table[column].unique()} - {""}
+
+
+def canonical(instrument: Instrument, codes: tuple[str, ...], option: str) -> list[str]:
+    try:
+        return [instrument.code(instrument.parse(code)) for code in codes]
+    except InputError as error:
+        raise InputError(f"{option}: {error}") from None
+
+
+def keep_rows(study: Study, kind: str, keep: pd.Series, reason: str) -> Study:
+    """The study without some rows of one table, with a note of how many."""
+    if keep.all():
+        return study
+    if not keep.any():
+        raise InputError(f"{reason} leaves no rows of {study.sources.get(kind, kind)}. Leave out fewer.")
+    note = f"{reason}: left out {(~keep).sum():,} of {len(keep):,} rows of {study.sources.get(kind, kind)}."
+    tables = {**study.tables, kind: study.tables[kind][keep].reset_index(drop=True)}
+    return replace(study, tables=tables, notes=(*study.notes, note))
+
+
+def prepare(study: Study, spec: Spec) -> Study:
+    """Apply `--drop-state`, and give TTO and gamble rows `value`, `lower`, `upper` and `exposure`."""
+    dropped = canonical(study.instrument, spec.drop_state, "--drop-state")
+    for code in dropped:
+        if not any(code in shown_states(kind, table) for kind, table in study.tables.items()):
+            raise InputError(f"--drop-state {code}: no table has that state. Check the code.")
+    for kind, table in study.tables.items():
+        if dropped:
+            study = keep_rows(study, kind, ~table[state_columns(kind, table)].isin(dropped).any(axis=1), "--drop-state")
+    tables = dict(study.tables)
+    if "tto" in tables:
+        tables["tto"] = _tto_values(study, spec)
+    if "sg" in tables and "risk_dead" in tables["sg"]:
+        value = gamble_value(
+            tables["sg"]["risk_state"].to_numpy(float), tables["sg"]["risk_dead"].to_numpy(float), spec
+        )
+        tables["sg"] = tables["sg"].assign(value=value, lower=value, upper=value, exposure=1.0)
+    if "risk" in tables and spec.noise_by:
+        tables["risk"] = tables["risk"].assign(noise_group=_noise_groups(study, spec.noise_by))
+    return replace(study, tables=tables)
+
+
+def gamble_value(risk_state: np.ndarray, risk_dead: np.ndarray, spec: Spec) -> np.ndarray:
+    """The value at which both sides of a gamble have the same (weighted) expected loss."""
+    weighting, gamma = (spec.weighting, spec.sg_gamma) if spec.sg_gamma else ("none", 1.0)
+    return np.asarray(1 - weighted_risk(risk_dead, weighting, gamma) / weighted_risk(risk_state, weighting, gamma))
+
+
+def _tto_values(study: Study, spec: Spec) -> pd.DataFrame:
+    table = study.tables["tto"]
+    if "value" in table:
+        return table.assign(lower=table["value"], upper=table["value"], exposure=1.0)
+    if "lower" in table and "upper" in table:
+        middle = (table["lower"] + table["upper"]) / 2
+        return table.assign(value=middle.where(np.isfinite(middle)), exposure=1.0)
+    if "years" not in table:
+        return table
+    years, worse = table["years"].to_numpy(float), table["worse_than_dead"].to_numpy(bool)
+    rule, horizon = spec.worse_than_dead, spec.horizon
+
+    def refuse(rows: np.ndarray, column: str, message: str) -> None:
+        if rows.any():
+            first = int(rows.argmax())
+            raise study.error("tto", first, column, message.format(years=years[first]))
+
+    if rule is None:
+        choices = "dolan, shaw, raw, episodic or lead-time"
+        refuse(
+            worse, "worse_than_dead", f"this answer is worse than dead. Say how to use it: --worse-than-dead {choices}."
+        )
+    longest = np.where(worse, spec.lead_time, horizon) if rule == "lead-time" else horizon
+    longest = horizon + spec.lead_time if rule == "lead-time-all" else longest
+    refuse(
+        years > longest + 1e-6, "years", "{years:g} years is more than the task offers. Correct it, or set --horizon."
+    )
+    if rule in ("raw", "shaw"):
+        remedy = "Correct the row, or use --worse-than-dead dolan or episodic."
+        divides = worse & (years > horizon - 1e-6)
+        refuse(
+            divides,
+            "years",
+            f"{{years:g}} years leaves no time in the state, so the {rule} rule divides by zero. {remedy}",
+        )
+    share, exposure = years / horizon, np.ones(len(years))
+    if rule == "lead-time-all":
+        answer = share - spec.lead_time / horizon
+    elif rule == "lead-time":
+        answer = share - worse * spec.lead_time / horizon
+    elif rule in ("raw", "shaw"):
+        divisor = horizon / _SMALLEST_TRADE - 1 if rule == "shaw" else 1.0
+        answer = np.where(worse, -share / np.where(worse, 1 - share, 1.0) / divisor, share)
+    else:
+        answer = np.where(worse, -share, share)
+        exposure = np.where(worse, 1 - share, 1.0) if rule == "episodic" else exposure
+    value = answer / np.where(exposure > 0, exposure, np.nan)
+    return table.assign(value=value, lower=answer, upper=answer, exposure=exposure)
+
+
+def _noise_groups(study: Study, column: str) -> np.ndarray:
+    table = study.tables["risk"]
+    names = {str(name).lower(): name for name in table.columns}
+    if column.lower() in names:
+        labels = table[names[column.lower()]]
+        blank = (labels.isna() | (labels.astype(str).str.strip() == "")).to_numpy()
+        if blank.any():
+            raise study.error("risk", int(blank.argmax()), column, "--noise-by needs a value on every row. Fill it in.")
+        return labels.map(label_of).to_numpy(object)
+    if column.lower() != "task_type":
+        source = study.sources.get("risk", "risk")
+        raise InputError(f'--noise-by: {source} has no column "{column}". Name one that it has, or task_type.')
+    return risk_task_types(study.instrument, table)
+
+
+def label_of(value: object) -> str:
+    """A category's name, the same whether its column was read as whole numbers, decimals or text."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value).strip()
+
+
+def risk_task_types(instrument: Instrument, table: pd.DataFrame) -> np.ndarray:
+    """death if one side only is dead, else dominance if one side is no worse in state and risk, else standard."""
+    a, b = (np.c_[instrument.parse_all(table[f"state_{s}"]), table[f"risk_{s}"].to_numpy(float)] for s in "ab")
+    death = ((table["state_a"] == DEAD) != (table["state_b"] == DEAD)).to_numpy()
+    return np.where(death, "death", np.where((a <= b).all(1) | (b <= a).all(1), "dominance", "standard")).astype(object)

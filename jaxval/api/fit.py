@@ -1,0 +1,95 @@
+"""Fitting a value set."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from jaxval.api.calls import Source, announce, checkpoint_folder, close_checkpoint, computing, open_checkpoint
+from jaxval.api.fitted import Fit
+from jaxval.api.outcome import check_anchor, finish, outcome_of
+from jaxval.api.problem import Problem
+from jaxval.api.resampling import with_bootstrap
+from jaxval.api.result import plain_options, provenance
+from jaxval.api.uncertainty import Uncertainty
+from jaxval.data.load import load_study
+from jaxval.data.reading import Reading
+from jaxval.data.study import Study
+from jaxval.errors import JaxvalError
+from jaxval.files import check_folder
+from jaxval.options import split_options
+from jaxval.running import Running
+from jaxval.spec import Spec
+
+
+def fit(
+    tto: Source = None,
+    dce: Source = None,
+    rank: Source = None,
+    risk: Source = None,
+    sg: Source = None,
+    stacked: Source = None,
+    *,
+    out: str | Path | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit one table's model, or the joint model of several. Tables are DataFrames or paths.
+
+    The options are those of `jaxval fit`, with underscores. With `out`, the result is also saved there.
+
+    >>> import jaxval, pandas as pd
+    >>> tto = pd.DataFrame({"respondent": [1, 1, 2, 2], "state": ["21", "12"] * 2, "value": [0.9, 0.6, 0.7, 0.4]})
+    >>> jaxval.fit(tto, instrument="pain=2,mood=2", se="hessian").value_set["value"].round(2).tolist()
+    [1.0, 0.5, 0.8, 0.3]
+    """
+    spec, reading, running = split_options(options, Spec, Reading, Running)
+    if out is not None:
+        check_folder(out)
+    sources = {"tto": tto, "dce": dce, "rank": rank, "risk": risk, "sg": sg, "stacked": stacked}
+    study, folder = read_study(sources, spec, reading), checkpoint_folder(running, out)
+    try:
+        with computing(running):
+            result = fit_study(study, spec, running, folder)
+    except JaxvalError as error:
+        # How the tables were read is often the clue to what went wrong.
+        for message in (*study.notes, *study.warnings):
+            error.add_note(message)
+        raise
+    made_by = provenance(study, plain_options(sources, spec, reading))
+    result = replace(result, _provenance={**result._provenance, **made_by})
+    if out is not None:
+        result.save(out)
+    if spec.bootstrap:
+        close_checkpoint(folder)
+    announce(result.warnings)
+    return result
+
+
+def read_study(sources: Mapping[str, Source], spec: Spec, reading: Reading, *, answers: bool = True) -> Study:
+    columns = spec.respondent_columns
+    return load_study(sources, instrument=spec.instrument, reading=reading, respondent_columns=columns, answers=answers)
+
+
+def fit_study(study: Study, spec: Spec, running: Running, folder: Path | None = None) -> Fit:
+    problem = Problem.build(study, spec)
+    checkpoint = open_checkpoint(folder if spec.bootstrap else None, "bootstrap", problem.fingerprint, spec.to_dict())
+    if spec.bayes:
+        from jaxval.api.bayes import fit_bayes
+
+        return fit_bayes(problem, running)
+    if spec.mixed:
+        from jaxval.api.mixed import fit_mixed
+
+        return fit_mixed(problem, running, checkpoint)
+    if spec.classes or spec.random_responders:
+        from jaxval.api.classes import fit_classes
+
+        return fit_classes(problem, running, checkpoint)
+    stages = problem.estimate()
+    outcome = outcome_of(problem, stages)
+    if spec.bootstrap:
+        check_anchor(Uncertainty(problem.model, outcome.estimates, "delta"))
+        outcome = with_bootstrap(problem, stages, outcome, running, checkpoint)
+    return finish(problem, outcome)

@@ -1,0 +1,146 @@
+"""The fitted model that users hold."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxval.api import hypotheses, predict
+from jaxval.api.answers import canonical, label_of, prepare, state_columns
+from jaxval.api.calls import Source, computing
+from jaxval.api.encode import covariate_values
+from jaxval.api.model import Model
+from jaxval.api.result import Result
+from jaxval.api.uncertainty import Uncertainty
+from jaxval.data.load import load_study
+from jaxval.data.reading import Reading
+from jaxval.data.study import ROW
+from jaxval.errors import InputError
+from jaxval.files import Content
+from jaxval.instruments import DEAD
+from jaxval.options import split_options
+from jaxval.results.fit import FitRecord
+from jaxval.results.storage import earlier_files, fit_files, read_fit
+from jaxval.results.wording import fit_summary
+
+_PREPARED = ("exposure", "noise_group", "ranking", ROW)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(FitRecord, Result):
+    """A fitted model: `value_set`, `parameters`, `loglik`, `aic`, `bic`, `replicates`, `tables` and `warnings`."""
+
+    _kind = "fit"
+
+    @functools.cached_property
+    def _model(self) -> Model:
+        return Model(self.spec, self._layout)
+
+    @property
+    def _free(self) -> np.ndarray:
+        return self._estimates.point[: len(self._model.main.restriction.free_index)]
+
+    def summary(self) -> str:
+        return fit_summary(self)
+
+    def value(
+        self, states: Iterable[str | int] | str | int, covariates: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """state, value, se, lower and upper for any states, even of an instrument too large to list.
+
+        `covariates` sets columns of `shift_by` and `scale_by`; those left out are at their reference.
+        """
+        if self.latent:
+            raise InputError("A latent fit has no values. Fit again with an anchor.")
+        given = [states] if isinstance(states, str | int | np.integer) else list(states)
+        codes = canonical(self.instrument, tuple(map(label_of, given)), "value")
+        living = sorted(set(codes) - {DEAD})
+        if unknown := [code for code in living if not self._model.can_value(code)]:
+            raise InputError(f"Under --form states only observed states have values, and {unknown[0]} is not one.")
+        table = pd.DataFrame(0.0, [DEAD], ["value", "se", "lower", "upper"])
+        if living and self.value_set is not None and not covariates and set(living) <= set(self.value_set["state"]):
+            table = pd.concat([table, self.value_set.set_index("state")])
+        elif living:
+            # BCa needs every respondent's influence, which a fit does not keep.
+            interval = "percentile" if self.interval == "bca" else self.interval
+            with computing():
+                uncertainty = Uncertainty(self._model, self._estimates, interval)
+                found = uncertainty.values(self.instrument.parse_all(living), self._covariates(covariates or {}))
+            table = pd.concat([table, found.set_index("state")])
+        return table.loc[codes].rename_axis("state").reset_index()
+
+    def _covariates(self, given: Mapping[str, Any]) -> np.ndarray:
+        known = self._layout.covariates
+        for column, value in given.items():
+            levels = [covariate.level for covariate in known if covariate.column == column]
+            if not levels:
+                raise InputError(f'The fit has no covariate "{column}".')
+            if levels != [None] and label_of(value) not in (*levels, self._layout.references[column]):
+                raise InputError(f'The fit has no respondents with {column} "{value}".')
+        columns = {c.column: pd.Series([given.get(c.column, c.centre if c.level is None else "")]) for c in known}
+        return covariate_values(known, columns)
+
+    def predict(
+        self,
+        tto: Source = None,
+        dce: Source = None,
+        rank: Source = None,
+        risk: Source = None,
+        sg: Source = None,
+        **reading: Any,
+    ) -> pd.DataFrame:
+        """One table of tasks, with the answers that the model expects in new columns.
+
+        TTO and gambles get `predicted` and `sigma`; choices `p_a`, `p_b`...; rankings `expected_rank`.
+        """
+        sources = {
+            k: s for k, s in {"tto": tto, "dce": dce, "rank": rank, "risk": risk, "sg": sg}.items() if s is not None
+        }
+        if len(sources) != 1:
+            raise InputError("predict takes one table of tasks, such as predict(dce=pairs).")
+        (kind,), columns = sources, [*self.spec.shift_by, *self.spec.scale_by]
+        (options,) = split_options(reading, Reading)
+        study = load_study(
+            sources, instrument=self.instrument, reading=options, respondent_columns=columns, answers=False
+        )
+        given = study.tables[kind]
+        tasks = given.drop(columns=["value", "years", "lower", "upper", "choice", "rank", "risk_dead"], errors="ignore")
+        tasks = tasks if "respondent" in tasks else tasks.assign(respondent=tasks.index.astype(str))
+        with computing():
+            study = prepare(replace(study, tables={kind: tasks}), replace(self.spec, drop_state=()))
+            predict.check_tasks(self._model, study)
+            for column in self._layout.references:
+                for value in tasks[column].unique():
+                    self._covariates({column: value})
+            alternatives = len(state_columns(kind, tasks)) if kind == "dce" else self._layout.alternatives
+            model = Model(self.spec, replace(self._layout, alternatives=alternatives))
+            expected = predict.predict(model, self._free, study, kind)
+        return given.drop(columns=[*_PREPARED, *expected.columns], errors="ignore").join(expected)
+
+    def delta(self, function: Callable[[Mapping[str, Any]], Any]) -> pd.DataFrame:
+        """estimate, se, lower and upper of a JAX function of the parameters by name.
+
+        By the delta method, or from the replicates if there are any.
+        """
+        return hypotheses.delta(self, function)
+
+    def wald(self, *hypotheses_: str | Callable[[Mapping[str, Any]], Any]) -> hypotheses.Test:
+        """Jointly test hypotheses such as "N3", "MO2=MO3" and "gamma=1", or functions that are 0 under the null."""
+        return hypotheses.wald(self, hypotheses_)
+
+    def _files(self, more: Mapping[str, Content]) -> dict[str, Content]:
+        return fit_files(self, more)
+
+    def _stale(self, folder: str | Path) -> list[str]:
+        return earlier_files(folder)
+
+
+def load(path: str | Path, *, loss: Callable[..., Any] | None = None) -> Fit:
+    """Open a saved fit. For a custom form, give its function as `loss` to predict or to value unlisted states."""
+    return Fit(**read_fit(path, loss))

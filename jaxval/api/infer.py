@@ -1,0 +1,220 @@
+"""Working out a model's layout from its tables, and refusing options that the tables cannot serve."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxval.api.answers import label_of, shown_states, state_columns
+from jaxval.data.load import respondent_values
+from jaxval.data.study import KINDS, Study
+from jaxval.errors import InputError
+from jaxval.instruments import DEAD
+from jaxval.layout import RATIO_ANCHORS, Covariate, Layout
+from jaxval.models.tto import answer_shapes, censored
+from jaxval.options import flag_name
+from jaxval.spec import TWO_STAGE_ANCHORS, Spec
+
+MAX_CATEGORICAL_DURATIONS = 20
+MAX_STATE_PARAMETERS = 2000
+MAX_COVARIATE_LEVELS = 30
+_FEW_NUMBERS = 6  # a numeric covariate with at most this many values is a set of groups
+
+_TTO_MODEL = ("censor", "censor_above", "errors", "estimator")
+_DURATION = ("discounting", "categorical_duration", "level_effects")
+_NEEDS = {
+    **dict.fromkeys((*_TTO_MODEL, "worse_than_dead", "horizon", "lead_time", "tto_states"), ("tto",)),
+    **dict.fromkeys((*_DURATION, "side_constant"), ("dce",)),
+    **dict.fromkeys(("ties", "reverse", "rank_variance", "pair_weights"), ("rank",)),
+    "heteroskedastic": ("tto", "sg", "rank"),
+    "link": ("dce", "rank"),
+    "weighting": ("risk", "sg"),
+    "noise_by": ("risk",),
+    "sg_gamma": ("sg",),
+}
+
+
+def infer_layout(study: Study, spec: Spec) -> Layout:
+    """The layout for a prepared study. Tables without answers are allowed, for planning."""
+    tables, instrument = study.tables, study.instrument
+    _check_tables_serve_options(study, spec)
+    states = {k: tuple(sorted(shown_states(k, tables[k]), key=instrument.parse)) for k in KINDS if k in tables}
+    kinds = tuple(kind for kind in states if not (kind == "tto" and spec.anchor in TWO_STAGE_ANCHORS))
+    details: dict[str, Any] = _covariates(study, spec)
+    years_vary = False
+    if "tto" in tables:
+        details |= _tto_details(study, spec)
+    if "dce" in tables:
+        years = choice_years(tables["dce"])
+        details["alternatives"] = len(state_columns("dce", tables["dce"]))
+        if years is not None:
+            details["durations"] = tuple(np.unique(years[years > 0]).tolist())
+            years_vary = bool((np.nanmax(years, axis=1) > np.nanmin(years, axis=1)).any())
+    if "risk" in tables:
+        risk = tables["risk"]
+        details["noise_groups"] = tuple(sorted(risk["noise_group"].unique())) if spec.noise_by else ()
+        details["band"] = "choice" not in risk or bool((risk["choice"] == "equal").any())
+    has_dead = any(DEAD in states[kind] for kind in kinds)
+    anchor = _anchor(study, spec, kinds, has_dead, bool(details.get("durations")), years_vary)
+    layout = Layout(instrument, kinds, anchor, states, anchor != "answers" and (has_dead or years_vary), **details)
+    _check_layout(study, spec, layout)
+    return layout
+
+
+def choice_years(table: pd.DataFrame) -> np.ndarray | None:
+    """Years of each alternative, shape (rows, alternatives): 0 for dead, NaN if not shown. None without durations."""
+    columns = state_columns("dce", table)
+    if "years_a" not in table:
+        return None
+    years, states = table[[f"years_{c[-1]}" for c in columns]].to_numpy(float), table[columns].to_numpy(object)
+    return np.where(states == DEAD, 0.0, np.where(states == "", np.nan, years))
+
+
+def _check_tables_serve_options(study: Study, spec: Spec) -> None:
+    needs = {flag_name(name): _NEEDS[name] for name in spec.changed() if name in _NEEDS}
+    needs |= {f"--random-intercept {kind}": (kind,) for kind in spec.random_intercept}
+    if spec.anchor in TWO_STAGE_ANCHORS:
+        needs[f"--anchor {spec.anchor}"] = ("tto",)
+    for flag, kinds in needs.items():
+        if not any(kind in study.tables for kind in kinds):
+            wanted = " or ".join(f"--{kind}" for kind in kinds)
+            raise InputError(f"{flag} needs a {wanted} table. Give one, or leave the option out.")
+
+
+def _tto_details(study: Study, spec: Spec) -> dict[str, Any]:
+    table = study.tables["tto"]
+    if "lower" not in table:
+        return {}
+    lower, upper = table["lower"].to_numpy(float), table["upper"].to_numpy(float)
+    widths = (upper - lower)[np.isfinite(upper - lower) & (upper > lower)]
+    lower, upper = censored(lower, upper, spec.censor, spec.censor_above)
+    silent = ~np.isfinite(lower) & ~np.isfinite(upper)
+    if silent.any():
+        raise study.error("tto", int(silent.argmax()), "lower", "once censored, this interval has no bound. Remove it.")
+    width = float(np.median(widths)) if 2 * len(widths) > len(table) else None
+    return {"tto_shapes": answer_shapes(lower, upper), "interval_width": width}
+
+
+def _anchor(study: Study, spec: Spec, kinds: tuple[str, ...], has_dead: bool, timed: bool, years_vary: bool) -> str:
+    asked = "worst" if spec.worst_value is not None else spec.anchor
+    cardinal = [kind for kind in kinds if kind in ("tto", "sg")]
+    if "risk" in kinds and not cardinal and DEAD not in shown_states("risk", study.tables["risk"]):
+        raise InputError(
+            "No risky choice has dead on a side, so nothing fixes the scale. Add such tasks, or --tto or --sg."
+        )
+    if not kinds:
+        raise InputError(f"--anchor {asked} rescales choices or rankings. Add --dce or --rank, or leave it out.")
+    on_scale = cardinal or ["risk"] * ("risk" in kinds)
+    asked = asked or ("duration" if timed and not on_scale else None)
+    if asked == "dead" and not has_dead:
+        raise InputError("--anchor dead: no task has dead in it. Use another anchor, such as worst=VALUE.")
+    if asked == "duration" and not years_vary:
+        cause = "every choice has one duration only" if timed else "the choices have no years_a and years_b"
+        raise InputError(f"The duration anchor cannot be used: {cause}. Use another, such as --anchor worst=VALUE.")
+    if on_scale and asked not in (None, "dead", "duration"):
+        raise InputError(
+            f"--anchor {spec.anchor}: the --{on_scale[0]} answers already put values on the scale from dead to full "
+            "health. Leave out the anchor, or that table."
+        )
+    return "answers" if on_scale else asked or "none"
+
+
+def _check_layout(study: Study, spec: Spec, layout: Layout) -> None:
+    worst, probit, anchor = layout.instrument.worst, spec.link == "probit", layout.anchor
+    changed, ranks, by_state = spec.changed(), study.tables.get("rank"), spec.form == "states"
+    own_values = [layout.kinds] * by_state + [("tto",)] * (by_state and anchor == "worst-predicted")
+    inexact = layout.tto_shapes != ("exact",)
+    mappable = set(layout.states.get("tto", ())) - {DEAD}
+    mappable &= set(layout.observed_states()) if by_state else mappable
+    most_states = max(len(layout.observed_states()) * by_state, 0)
+    if spec.heteroskedastic == "states" or spec.rank_variance == "states":
+        most_states = max(most_states, *(len(codes) for kind, codes in layout.states.items() if kind != "dce"))
+    refusals = {
+        "--discounting, --categorical-duration and --level-effects need choices with several durations.": (
+            any(name in changed for name in _DURATION) and len(layout.durations) < 2
+        ),
+        f"--categorical-duration takes at most {MAX_CATEGORICAL_DURATIONS} durations. Use --discounting.": (
+            spec.categorical_duration and len(layout.durations) > MAX_CATEGORICAL_DURATIONS
+        ),
+        "--link probit is for pairs, but the choices have more alternatives. Use --link logit.": (
+            probit and layout.alternatives > 2
+        ),
+        "--ties and --reverse belong to the exploded logit. Leave them out with --link probit.": (
+            probit and ("ties" in changed or spec.reverse)
+        ),
+        "--rank-variance and --pair-weights belong to the exploded probit. Add --link probit.": (
+            not probit and ("rank_variance" in changed or "pair_weights" in changed)
+        ),
+        "--heteroskedastic needs --tto or --sg. For rankings, use --link probit --rank-variance states.": (
+            bool(spec.heteroskedastic)
+            and not {"tto", "sg"} & set(layout.states)
+            and not (probit and spec.heteroskedastic == "states")
+        ),
+        "--reverse needs complete rankings: the order of the unranked states is not known.": (
+            spec.reverse and ranks is not None and "rank" in ranks and bool(ranks["rank"].isna().any())
+        ),
+        "--weighting cannot be estimated from gambles alone. Give its γ with --sg-gamma, or add --risk.": (
+            spec.weighting != "none" and "risk" not in layout.kinds and not spec.sg_gamma
+        ),
+        "--estimator gls fits TTO alone. Use --estimator ml for a joint model, or --anchor worst-predicted.": (
+            spec.estimator == "gls" and "tto" in layout.kinds and len(layout.kinds) > 1
+        ),
+        "--estimator gls and --errors tie need exact answers, not intervals.": (
+            inexact and (spec.estimator == "gls" or spec.errors == "tie")
+        ),
+        f"--anchor {spec.anchor}: under --form states, the answers must include the worst state, {worst}.": (
+            anchor.startswith("worst") and any(worst not in layout.observed_states(kinds) for kinds in own_values)
+        ),
+        f"--anchor worst-observed: no TTO answer values the worst state, {worst}. Use worst-predicted.": (
+            anchor == "worst-observed" and worst not in layout.states["tto"]
+        ),
+        f"--anchor mapping of degree {spec.mapping_degree} needs TTO means for more than {len(mappable)} states.": (
+            anchor == "mapping" and len(mappable) <= spec.mapping_degree
+        ),
+        "--interval fieller is for anchors that are ratios: duration, dead and the worst state.": (
+            spec.interval == "fieller" and anchor not in RATIO_ANCHORS
+        ),
+        f"{most_states:,} states are too many for a parameter each; the limit is {MAX_STATE_PARAMETERS:,}.": (
+            most_states > MAX_STATE_PARAMETERS
+        ),
+    }
+    for message, applies in refusals.items():
+        if applies:
+            raise InputError(message)
+
+
+def unused_options(study: Study, spec: Spec, layout: Layout) -> list[str]:
+    """Warnings for options that the tables given leave without effect."""
+    changed, warnings = spec.changed(), []
+    if layout.anchor in ("worst-observed", "mapping"):
+        unused = [flag_name(name) for name in (*_TTO_MODEL, "heteroskedastic") if name in changed]
+        if unused := unused + ["--random-intercept tto"] * ("tto" in spec.random_intercept):
+            warnings.append(f"--anchor {layout.anchor} uses plain TTO means, so {', '.join(unused)} had no effect.")
+    if spec.worse_than_dead and "years" not in study.tables["tto"]:
+        warnings.append("--worse-than-dead had no effect: the TTO table has values, not years.")
+    if "sg" in layout.kinds and spec.weighting != "none" and not spec.sg_gamma:
+        warnings.append("--weighting applies to the risky choices only. To correct the gambles too, give --sg-gamma.")
+    return warnings
+
+
+def _covariates(study: Study, spec: Spec) -> dict[str, Any]:
+    if both := set(spec.shift_by) & set(spec.scale_by):
+        raise InputError(
+            f'"{both.pop()}" is in both --shift-by and --scale-by, and a shift includes a scaling. Keep one.'
+        )
+    covariates, references = [], {}
+    for column in dict.fromkeys((*spec.shift_by, *spec.scale_by)):
+        values = respondent_values(study, column)
+        numbers = pd.to_numeric(values, errors="coerce").astype(float)
+        numeric = bool(np.isfinite(numbers).all())
+        if numeric and numbers.nunique() > _FEW_NUMBERS:
+            covariates.append(Covariate(column, column, None, float(numbers.mean())))
+            continue
+        labels = sorted(set(values.map(label_of)), key=float if numeric else str)
+        if not 2 <= len(labels) <= MAX_COVARIATE_LEVELS:
+            raise InputError(f'A covariate needs 2 to {MAX_COVARIATE_LEVELS} groups, but "{column}" has {len(labels)}.')
+        covariates += [Covariate(f"{column}={label}", column, label, 0.0) for label in labels[1:]]
+        references[column] = labels[0]
+    return {"covariates": tuple(covariates), "references": references}

@@ -1,0 +1,247 @@
+"""From estimates to a finished Fit: its tables, its measures of fit and its warnings."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from jaxval.api import predict
+from jaxval.api.fitted import Fit
+from jaxval.api.hypotheses import wald_statistic
+from jaxval.api.infer import unused_options
+from jaxval.api.problem import Problem
+from jaxval.api.uncertainty import Uncertainty, over_draws
+from jaxval.engine.estimate import Estimate, clustered_covariance, model_covariance
+from jaxval.errors import FitError, InputError
+from jaxval.layout import RATIO_ANCHORS
+from jaxval.models.anchors import inconsistent_levels
+from jaxval.results.fit import Estimates
+from jaxval.results.storage import replicates_frame
+
+WEAK_DIVISOR_Z = 6.0  # below this, Fieller's interval is over a tenth wider than the delta method's
+FEW_CLUSTERS = 30
+
+
+@dataclass
+class Outcome:
+    """What estimation produced, before it is labelled."""
+
+    estimates: Estimates
+    loglik: float | None
+    free_parameters: int
+    influence: np.ndarray | None = None
+    succeeded: np.ndarray | None = None  # one flag for each replicate asked for; `estimates.draws` has the true ones
+    rescued: int = 0
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def outcome_of(problem: Problem, stages: Sequence[Estimate]) -> Outcome:
+    """Stack the stages' estimates, with the covariance that the specification asks for."""
+    spec, influence = problem.model.spec, np.hstack([stage.influence for stage in stages])
+    clusters = int((problem.weights > 0).sum())
+    if spec.se == "cluster" and clusters < 2:
+        raise InputError("Errors clustered by respondent need more than one respondent. Use --se hessian.")
+    covariance = clustered_covariance(influence, clusters) if spec.se == "cluster" else model_covariance(stages)
+    estimates = Estimates(np.concatenate([stage.params for stage in stages]), covariance)
+    warnings = list(_stage_warnings(problem, stages))
+    if spec.se == "cluster" and clusters < max(FEW_CLUSTERS, len(estimates.point) + 1):
+        warnings.append(f"With only {clusters} respondents, clustered errors are too small. Compare --se hessian.")
+    return Outcome(estimates, stages[0].loglik, len(stages[0].params), influence, warnings=warnings)
+
+
+def _stage_warnings(problem: Problem, stages: Sequence[Estimate]) -> list[str]:
+    model, warnings = problem.model, []
+    for restricted, stage in zip((model.main, model.anchoring), stages, strict=False):
+        if restricted and stage.active:
+            held = ", ".join(restricted.restriction.bound_labels[index].replace("≥", "=") for index in stage.active)
+            warnings.append(
+                f"The estimate is on a bound: {held}. Delta-method errors treat that as known, and bootstrap "
+                "intervals are only approximate there."
+            )
+        if stage.quadrature_error:
+            warnings.append(
+                "The random intercept's integral did not settle with the most nodes allowed: estimates may be off by "
+                f"about {stage.quadrature_error:.1g}."
+            )
+    if model.spec.se == "hessian" and not model.spec.bootstrap:
+        reasons = {
+            "the exploded probit is a composite likelihood": any(r.composite for r in model.main.joint.responses),
+            "they read weights as counts of people": bool(model.spec.weights),
+        }
+        warnings += [f"Hessian errors are not valid here, as {r}. Use --se cluster." for r, on in reasons.items() if on]
+    return warnings
+
+
+def check_anchor(uncertainty: Uncertainty) -> list[str]:
+    """Raise if the anchor cannot be applied, and warn if it barely can."""
+    anchor, divisor = uncertainty.model.layout.anchor, float(uncertainty.at["divisor"])
+    name = {"duration": "a year in full health", "dead": "the loss of dead"}.get(anchor, "the worst state's loss")
+    if anchor in RATIO_ANCHORS and not 0 < divisor < math.inf:
+        raise FitError(
+            f"The anchor divides by the latent estimate of {name}, which is not positive ({divisor:.3g}): the answers "
+            "prefer what should be worse. Check which side the choices code, and that rank 1 is best."
+        )
+    if not np.isfinite(uncertainty.at["scoring"]).all():
+        raise FitError("The mapping has too few distinct latent values for its degree. Lower --mapping-degree.")
+    if anchor == "mapping":
+        return []
+    z = divisor / max(float(uncertainty.errors(uncertainty.slopes["divisor"][None])[0]), 1e-300)
+    if z >= WEAK_DIVISOR_Z:
+        return []
+    remedy = "" if uncertainty.interval == "fieller" else " Use --interval fieller, whose intervals allow for that."
+    return [f"The anchor is weak: it divides by {name}, which is only {z:.1f} standard errors from zero.{remedy}"]
+
+
+def _result_warnings(problem: Problem, parameters: pd.DataFrame, levels: pd.DataFrame | None) -> list[str]:
+    model, warnings = problem.model, unused_options(problem.study, problem.model.spec, problem.model.layout)
+    if model.layout.anchor == "none":
+        warnings.append(
+            "These estimates are LATENT: with no anchor they are not on the QALY scale, and there is no value set. "
+            "Give --anchor, or add TTO answers."
+        )
+    for row in parameters[parameters["term"].isin(["theta", "theta_rank"])].itertuples():
+        if row.estimate <= 0:
+            warnings.append(f"{row.term} is negative: those answers prefer the states that the others find worse.")
+    if levels is not None and levels["inconsistent"].any():
+        terms = ", ".join(levels.loc[levels["inconsistent"], "term"])
+        warnings.append(
+            f"Logically inconsistent: {terms} score better than a milder level. See --monotone and --merge."
+        )
+    if not model.layout.band:
+        warnings.append('No risky choice was answered "equal", so the indifference band κ is 0.')
+    return warnings
+
+
+def _tests(problem: Problem, parameters: pd.DataFrame, covariance: pd.DataFrame) -> pd.DataFrame | None:
+    """The Wald tests that the options call for."""
+    joint, spec, layout = problem.model.main.joint, problem.model.spec, problem.model.layout
+    years = dict(zip((p.name for p in joint.groups.get("dce.years", ())), layout.durations, strict=False))
+    nulls = {
+        "constant proportionality": years,
+        "no level effects apart from time": {p.name: 0.0 for p in joint.groups.get("dce.levels", ())},
+        "no discounting": {p.name: float(p.stored == "log") for p in joint.groups.get("dce.discount", ())},
+        "no probability weighting": {"gamma": 1.0} if "risk.gamma" in joint.groups else {},
+    }
+    for column in (*spec.shift_by, *spec.scale_by):
+        endings = tuple(f":{covariate.name}" for covariate in layout.covariates if covariate.column == column)
+        nulls[f"no difference by {column}"] = {name: 0.0 for name in joint.names if name.endswith(endings)}
+    estimate, rows = parameters.set_index("term")["estimate"], []
+    for label, null in nulls.items():
+        if names := [name for name in null if covariance.at[name, name] > 1e-24]:
+            difference = estimate[names].to_numpy() - [null[name] for name in names]
+            try:
+                rows.append((label, *wald_statistic(difference, covariance.loc[names, names].to_numpy())))
+            except InputError:
+                rows.append((label, np.nan, len(names), np.nan))
+    return pd.DataFrame(rows, columns=["hypothesis", "statistic", "df", "p"]) if rows else None
+
+
+def _by_covariate(uncertainty: Uncertainty) -> pd.DataFrame | None:
+    """The value set of each group other than the reference."""
+    covariates, frames = uncertainty.model.layout.covariates, []
+    for covariate, row in zip(covariates, np.eye(len(covariates)), strict=True):
+        table = uncertainty.value_set(row) if covariate.level is not None else None
+        if table is not None:
+            frames.append(table.assign(group=covariate.name)[["group", *table.columns]])
+    return pd.concat(frames, ignore_index=True) if frames else None
+
+
+def _observed(problem: Problem, uncertainty: Uncertainty, value_set: pd.DataFrame | None) -> pd.DataFrame | None:
+    observed = predict.observed_states(problem.study)
+    if observed is None:
+        return None
+    if value_set is None:
+        living = observed.loc[observed["state"] != "dead", "state"].unique()
+        value = pd.Series(uncertainty.linearised(problem.study.instrument.parse_all(living))[0], living)
+    else:
+        value = value_set.set_index("state")["value"]
+    return observed.assign(predicted=observed["state"].map(value).mask(observed["state"] == "dead", 0.0))
+
+
+def _centred(influence: np.ndarray, strata: np.ndarray) -> np.ndarray:
+    return influence - pd.DataFrame(influence).groupby(strata).transform("mean").to_numpy()
+
+
+def finish(problem: Problem, outcome: Outcome) -> Fit:
+    model, spec, study, estimates = problem.model, problem.model.spec, problem.study, outcome.estimates
+    interval = spec.interval or ("delta" if estimates.draws is None else "percentile")
+    influence = (
+        _centred(outcome.influence, problem.strata) if interval == "bca" and outcome.influence is not None else None
+    )
+    uncertainty = Uncertainty(model, estimates, interval, influence)
+    warnings = [*check_anchor(uncertainty), *outcome.warnings]
+    (parameters, covariance), levels, value_set = (
+        uncertainty.parameters(),
+        uncertainty.levels(),
+        uncertainty.value_set(),
+    )
+    if levels is not None:
+        levels["inconsistent"] = inconsistent_levels(levels["dimension"].to_numpy(str), levels["loss"].to_numpy())
+    free = estimates.point[: len(model.main.restriction.free_index)]
+    tables = {
+        "levels": levels,
+        "tests": _tests(problem, parameters, covariance),
+        "observed": _observed(problem, uncertainty, value_set),
+        "answer_counts": predict.answer_counts(study),
+        "observed_choices": predict.observed_choices(model, free, study, problem.tables["dce"])
+        if "dce" in study.tables
+        else None,
+        "value_set_by_group": _by_covariate(uncertainty),
+    }
+    replicates, requested, failed = None, 0, 0
+    if estimates.draws is not None:
+        values = over_draws(model, estimates.draws, "parameters", uncertainty.shown)
+        replicates = replicates_frame(values, list(parameters["term"]))
+    if replicates is not None and outcome.succeeded is not None:
+        requested, failed = len(outcome.succeeded), int((~outcome.succeeded).sum())
+        if failed:
+            replicates = replicates.set_axis(np.flatnonzero(outcome.succeeded)).reindex(range(requested))
+            replicates = replicates_frame(replicates.to_numpy(), list(replicates.columns))
+    comparable = (
+        outcome.loglik is not None and not spec.weights and not any(r.composite for r in model.main.joint.responses)
+    )
+    deviance, size = -2 * (outcome.loglik or 0.0), sum(len(table.rows) for table in problem.tables.values())
+    return Fit(
+        spec=spec,
+        parameters=parameters,
+        covariance=covariance,
+        value_set=value_set,
+        loglik=outcome.loglik,
+        aic=deviance + 2 * outcome.free_parameters if comparable else None,
+        bic=deviance + math.log(size) * outcome.free_parameters if comparable else None,
+        converged=True,
+        free_parameters=outcome.free_parameters,
+        respondents=len(problem.people),
+        answers={kind: len(table) for kind, table in study.tables.items()},
+        bootstrap={"requested": requested, "failed": failed, "rescued": outcome.rescued},
+        replicates=replicates,
+        tables={name: table for name, table in tables.items() if table is not None},
+        notes=(*study.notes, *_notes(problem, value_set), *outcome.notes),
+        warnings=(*study.warnings, *warnings, *_result_warnings(problem, parameters, levels)),
+        _layout=model.layout,
+        _estimates=estimates,
+        _provenance={"answers_fingerprint": problem.answers_fingerprint},
+    )
+
+
+def _notes(problem: Problem, value_set: pd.DataFrame | None) -> list[str]:
+    layout, notes = problem.model.layout, []
+    if "tto" in problem.tables and problem.model.spec.censor is not None:
+        count = np.isinf(problem.tables["tto"].rows.answers["lower"]).sum()
+        notes.append(f"{count:,} TTO answers are censored at {problem.model.spec.censor:g}.")
+    if unweighted := int((problem.weights == 0).sum()):
+        notes.append(f"{unweighted:,} respondents have weight 0, and so do not count.")
+    if layout.covariates:
+        centres = {c.column: f"{c.centre:.6g} (the mean)" for c in layout.covariates if c.level is None}
+        reference = ", ".join(f"{column} = {value}" for column, value in {**layout.references, **centres}.items())
+        notes.append(f"The value set is that of the reference respondent: {reference}.")
+    if value_set is None and layout.anchor != "none":
+        notes.append(
+            f"{layout.instrument.size:,} states are too many to list. Use `jaxval score` or Fit.value for any."
+        )
+    return notes

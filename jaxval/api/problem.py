@@ -1,0 +1,195 @@
+"""A study and a specification, set up for the engine."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxval.api.answers import canonical, keep_rows, label_of, prepare, state_columns
+from jaxval.api.encode import encode_tables
+from jaxval.api.infer import infer_layout
+from jaxval.api.model import Model, Restricted
+from jaxval.data.load import respondent_values, respondent_weights
+from jaxval.data.study import Study
+from jaxval.engine.closed_form import GroupMeans, RandomEffectsGLS
+from jaxval.engine.estimate import Estimate, Estimator, Failure
+from jaxval.engine.likelihood import MaximumLikelihood
+from jaxval.engine.newton import Bounds, feasible
+from jaxval.errors import FitError, InputError
+from jaxval.models.joint import Table, assemble, collapse
+from jaxval.spec import Spec
+
+_ANSWER_COLUMNS = ("lower", "upper", "exposure", "choice", "rank", "risk_a", "risk_b")
+_FAILURES = {
+    "uninformed": "The data say nothing about {}: never shown, or never different between the alternatives. "
+    "Check --instrument, or use --merge or --fix, or leave the term out.",
+    "collinear": "The data cannot tell apart {}: they are collinear. Leave out a term, or use --merge or --fix.",
+    "unbounded": "There is no finite estimate of {}: the likelihood rises without limit. This is perfect separation "
+    "(some answers are predicted without error), or a σ that falls to zero. Use --merge or --fix, or a simpler model.",
+    "unconverged": "The fit did not converge; the trouble lies with {}. Try a simpler model, or --fix a parameter.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Respondents are in an order that follows from their strata and answers, not their labels or the rows' order."""
+
+    study: Study  # prepared
+    model: Model
+    people: pd.Index
+    weights: np.ndarray
+    strata: np.ndarray
+    answers_fingerprint: str
+    fingerprint: str  # of the answers, weights, strata and covariates
+
+    @staticmethod
+    def build(study: Study, spec: Spec) -> Problem:
+        study = _with_tto_subset(prepare(study, spec), spec)
+        model = Model(spec, infer_layout(study, spec))
+        people = _respondent_hashes(study).to_frame("hash").assign(stratum="", weight=1.0)
+        if spec.weights:
+            people["weight"] = respondent_weights(study, spec.weights).reindex(people.index)
+        if spec.strata:
+            people["stratum"] = respondent_values(study, spec.strata).reindex(people.index).map(label_of)
+        for column in (*spec.shift_by, *spec.scale_by):
+            people[f"covariate {column}"] = respondent_values(study, column).reindex(people.index).map(label_of)
+        people = people.sort_values(["stratum", *people.columns.drop("stratum")], kind="stable")
+        contents = (np.sort(people["hash"]), pd.util.hash_pandas_object(people, index=False).to_numpy())
+        digests = (hashlib.sha256(content.tobytes()).hexdigest() for content in contents)
+        strata = pd.factorize(people["stratum"])[0]
+        return Problem(study, model, people.index, people["weight"].to_numpy(float), strata, *digests)
+
+    @functools.cached_property
+    def tables(self) -> dict[str, Table]:
+        return encode_tables(self.model.main.joint, self.model.layout, self.study, self.people)
+
+    @functools.cached_property
+    def estimators(self) -> list[Estimator]:
+        """The likelihood's estimator, then the anchor's if it has its own."""
+        model, stages = self.model, [self._estimator(self.model.main, self.tables)]
+        if model.anchoring:
+            tables = encode_tables(model.anchoring.joint, model.layout, self.study, self.people)
+            stages.append(self._estimator(model.anchoring, tables))
+        elif model.mean_states:
+            stages.append(self._means())
+        return stages
+
+    @property
+    def stage_names(self) -> list[list[str]]:
+        model = self.model
+        second = model.anchoring.free_names if model.anchoring else [f"the mean of {c}" for c in model.mean_states]
+        return [model.main.free_names, *([second] if second else [])]
+
+    def estimate(self) -> list[Estimate]:
+        """Fit every stage, or raise FitError with the terms at fault."""
+        stages = zip(self.estimators, self.stage_names, strict=True)
+        return [require(estimator.fit(self.weights), names) for estimator, names in stages]
+
+    def _estimator(self, restricted: Restricted, tables: Mapping[str, Table]) -> Estimator:
+        if self.model.spec.estimator == "gls" and "tto" in tables:
+            return _gls(restricted, tables["tto"], len(self.people))
+        return likelihood_of(restricted, tables, len(self.people))
+
+    def _means(self) -> GroupMeans:
+        table = self.study.tables["tto"]
+        group = pd.Index(self.model.mean_states).get_indexer(table["state"])
+        precision, value = table["exposure"].to_numpy(float) ** 2, table["value"].to_numpy(float)
+        open_ended = (group >= 0) & (precision > 0) & np.isnan(value)
+        if open_ended.any():
+            message = "an open interval has no value to average. Use --anchor worst-predicted."
+            raise self.study.error("tto", int(open_ended.argmax()), "lower", message)
+        used = group >= 0
+        respondent = self.people.get_indexer(table["respondent"]).astype(np.int32)
+        return GroupMeans(respondent[used], group[used], np.nan_to_num(value[used]), precision[used])
+
+
+def require(result: Estimate | Failure, names: list[str]) -> Estimate:
+    """The estimate, or FitError in the user's terms."""
+    if isinstance(result, Estimate):
+        return result
+    terms = tuple(name for name, involved in zip(names, result.involved, strict=True) if involved)
+    listed = ", ".join(terms[:30]) + (f" and {len(terms) - 30} more" if len(terms) > 30 else "")
+    raise FitError(_FAILURES[result.cause].format(listed), terms)
+
+
+def likelihood_of(
+    restricted: Restricted, tables: Mapping[str, Table], people: int, keep: Mapping[str, np.ndarray] | None = None
+) -> MaximumLikelihood:
+    joint, restriction = restricted.joint, restricted.restriction
+    if not len(restriction.free_index):
+        raise InputError("Every parameter is fixed, so there is nothing to estimate. Free at least one.")
+    tallied = collapse(joint, tables, keep)
+    terms, tally = assemble(joint, tables, tallied, people, restriction.offset, restriction.basis)
+    suggested = {name: value for r in joint.responses for name, value in r.start(tables[r.kind].rows).items()}
+    bounds = Bounds(restriction.bound_matrix, restriction.bound_floor)
+    start = feasible(restricted.start(suggested), bounds)
+    if np.isnan(start).any():
+        raise InputError("No losses satisfy both --fix and --monotone. Change the fixed values.")
+    return MaximumLikelihood(terms, tally, start, bounds)
+
+
+def _gls(restricted: Restricted, table: Table, people: int) -> RandomEffectsGLS:
+    joint, restriction, rows = restricted.joint, restricted.restriction, table.rows
+
+    def loss(free: jax.Array) -> jax.Array:
+        return joint.loss(joint.unpack(restriction.offset + restriction.basis @ free), table.states)
+
+    origin = np.zeros(len(restriction.free_index))
+    known, design = jax.device_get(jax.jit(lambda at: (loss(at), jax.jacfwd(loss)(at)))(origin))
+    state = rows.slots[:, 0]
+    return RandomEffectsGLS(design[:, :-2], state, rows.respondent, 1 - rows.answers["upper"] - known[state], people)
+
+
+def _respondent_hashes(study: Study) -> pd.Series:
+    hashes = []
+    for kind, table in study.tables.items():
+        years = [f"years_{column[-1]}" for column in state_columns(kind, table)]
+        answered = table[[column for column in (*_ANSWER_COLUMNS, *years, "noise_group") if column in table]]
+        content = {
+            name: column.round(5) + 0.0 if column.dtype.kind in "fi" else column for name, column in answered.items()
+        }
+        rows = pd.util.hash_pandas_object(table[state_columns(kind, table)].assign(**content, kind=kind), index=False)
+        hashes.append(pd.Series(rows.to_numpy(), index=table["respondent"]))
+    return pd.concat(hashes).groupby(level=0).sum()
+
+
+def _with_tto_subset(study: Study, spec: Spec) -> Study:
+    """Apply `--tto-states`."""
+    wanted = spec.tto_states
+    if not wanted or "tto" not in study.tables:
+        return study
+    instrument, state = study.instrument, study.tables["tto"]["state"]
+    if not isinstance(wanted, int) and len(wanted) == 1 and wanted[0].isdecimal():
+        wanted = wanted if len(wanted[0]) == len(instrument.worst) and wanted[0] in set(state) else int(wanted[0])
+    if isinstance(wanted, int):
+        chosen = _spread_by_latent_rank(study, spec, wanted)
+        study = replace(study, notes=(*study.notes, f"--tto-states {wanted} chose {', '.join(chosen)}."))
+    else:
+        chosen = canonical(instrument, wanted, "--tto-states")
+        if missing := sorted(set(chosen) - set(state)):
+            raise InputError(f"--tto-states: the TTO table has no answers for {', '.join(missing)}.")
+    return keep_rows(study, "tto", state.isin(chosen), "--tto-states")
+
+
+def _spread_by_latent_rank(study: Study, spec: Spec, count: int) -> list[str]:
+    """TTO states at even steps of the latent ranking, mildest and worst included, as in Rowen et al. (2014)."""
+    if not {"dce", "rank"} & set(study.tables) or {"risk", "sg"} & set(study.tables):
+        raise InputError("--tto-states N ranks states by --dce or --rank answers alone. Name the states instead.")
+    unrestricted = replace(
+        spec, anchor="mapping", mapping_degree=1, tto_states=(), drop_state=(), fix=(), interval=None
+    )
+    problem = Problem.build(study, unrestricted)
+    main, states = problem.model.main, problem.model.mean_states
+    if not 2 <= count <= len(states):
+        raise InputError(f"--tto-states {count}: give a number from 2 to the {len(states)} TTO states, or their codes.")
+    free = require(problem.estimators[0].fit(problem.weights), main.free_names).params
+    form = main.joint.form
+    loss = form.loss(main.stage().form_params(free), form.encode(study.instrument.parse_all(states)))
+    order, step = np.argsort(np.asarray(loss), kind="stable"), np.arange(count)
+    return [states[index] for index in order[np.maximum(step + 1, step * len(states) // (count - 1)) - 1]]

@@ -1,0 +1,73 @@
+"""The `jaxval` command. Nothing here imports JAX until a command runs."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+import warnings
+
+import click
+
+from jaxval import __version__
+from jaxval.errors import JaxvalError, JaxvalWarning
+
+COMMANDS = {
+    "demo": "Run the whole job on a built-in simulated study.",
+    "design": "Find the tasks that make a value set most precise, or score a design.",
+    "simulate": "Draw and fit many studies: bias, coverage, power and sample size.",
+    "check": "Screen respondents and interviewers for quality.",
+    "fit": "Fit a value set to any tables of answers.",
+    "validate": "Rank specifications by cross-validation.",
+    "compare": "Measure agreement between value sets, or with observed means.",
+    "score": "Value patients' states with a saved fit or a published value set.",
+    "export": "Write a value set for Excel, Stata, R, SPSS or sensitivity analysis.",
+}
+INTERRUPTED = 130
+
+
+class _Commands(click.Group):
+    """Loads a command's module only when it is asked for."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
+        return importlib.import_module(f"jaxval.cli.{name}").command if name in COMMANDS else None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(COMMANDS.items()))
+
+    def invoke(self, ctx: click.Context) -> None:
+        try:
+            with warnings.catch_warnings():
+                # Commands print their results' warnings themselves.
+                warnings.simplefilter("ignore", JaxvalWarning)
+                super().invoke(ctx)
+        except JaxvalError as error:
+            for note in getattr(error, "__notes__", ()):
+                click.echo(f"Note: {note}", err=True)
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(error.exit_status)
+        except KeyboardInterrupt:
+            click.echo("\nInterrupted. If batches were saved, the same command resumes from them.", err=True)
+            ctx.exit(INTERRUPTED)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.version_option(__version__, prog_name="jaxval")
+def cli() -> None:
+    """Value sets from people's answers about health states.
+
+    Exit status: 0 done; 2 bad input or options; 3 no convergence, or not identified.
+    """
+
+
+def main() -> None:
+    from jaxval.cli.cache import enable_compilation_cache
+
+    for stream in (sys.stdout, sys.stderr):
+        # Summaries use σ and θ, which a legacy console cannot show.
+        getattr(stream, "reconfigure", dict)(errors="replace")
+    enable_compilation_cache()
+    cli(prog_name="jaxval")

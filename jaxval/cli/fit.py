@@ -1,0 +1,17 @@
+from __future__ import annotations
+
+from typing import Any
+
+import jaxval
+from jaxval.cli.shell import group_flags, make_command, out_flag, show, table_flags
+from jaxval.data.reading import Reading
+from jaxval.running import Running
+from jaxval.spec import Spec
+
+
+def run(**options: Any) -> None:
+    """Fit a value set. One table gives its own model; several give their joint model."""
+    show(jaxval.fit(**options), options.get("out"))
+
+
+command = make_command(run, [*table_flags(), out_flag(), *group_flags(Spec, Reading, Running)])

@@ -1,0 +1,75 @@
+"""What the commands share: flags made from option groups, and how results are printed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Protocol
+
+import click
+
+from jaxval.options import fields, flag_name, switch
+
+_TABLES = {
+    "tto": "Time trade-off answers.",
+    "dce": "Choices, with or without durations.",
+    "rank": "Rankings.",
+    "risk": "Choices between risky treatments.",
+    "sg": "Standard gambles.",
+    "stacked": "TTO answers and choices in one file.",
+}
+
+
+class Result(Protocol):
+    @property
+    def notes(self) -> Iterable[str]: ...
+
+    @property
+    def warnings(self) -> Iterable[str]: ...
+
+    def summary(self) -> str: ...
+
+
+def table_flags(*kinds: str) -> list[click.Parameter]:
+    return [click.Option([f"--{kind}"], metavar="FILE", help=_TABLES[kind]) for kind in kinds or _TABLES]
+
+
+def out_flag(help: str = "Folder for the files. Without it, nothing is written.") -> click.Option:
+    return click.Option(["--out"], metavar="DIR", help=help)
+
+
+def group_flags(*groups: Any, skip: Iterable[str] = ()) -> list[click.Parameter]:
+    """One flag for each field of these option groups. Values stay text: the groups parse them."""
+    flags: list[click.Parameter] = []
+    for field in (field for group in groups for field in fields(group) if field.name not in skip):
+        parse, help, names = field.metadata["parse"], field.metadata["help"], [flag_name(field.name), field.name]
+        if parse is switch:
+            flags.append(click.Option(names, is_flag=True, help=help))
+            continue
+        if field.default not in (None, ()):
+            help += (
+                f" Default: {field.default:g}." if isinstance(field.default, float) else f" Default: {field.default}."
+            )
+        repeatable = getattr(parse, "repeatable", False)
+        flags.append(click.Option(names, metavar=field.metadata["metavar"], help=help, multiple=repeatable))
+    return flags
+
+
+def given(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Only the flags that the user typed."""
+    return {name: value for name, value in values.items() if value not in (None, (), False)}
+
+
+def make_command(run: Callable[..., None], flags: list[click.Parameter]) -> click.Command:
+    """A command whose help is the docstring of `run`, which receives the flags that were typed."""
+    return click.Command(None, callback=lambda **values: run(**given(values)), params=flags, help=run.__doc__)
+
+
+def show(result: Result, out: str | None) -> None:
+    """The summary on standard output; notes and warnings on standard error, warnings last so that they are seen."""
+    for note in result.notes:
+        click.echo(f"Note: {note}", err=True)
+    click.echo(result.summary())
+    for warning in result.warnings:
+        click.secho(f"Warning: {warning}", err=True, fg="yellow")
+    if out is not None:
+        click.echo(f"\nFiles are in {out}")

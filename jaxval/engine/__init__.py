@@ -1,0 +1,1 @@
+"""Optimisers, covariance and resampling for any log-likelihood. Knows nothing about health."""

@@ -1,0 +1,87 @@
+"""The respondent bootstrap: draw, refit every stage in one compiled program, and rescue what does not settle."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxval.engine.batches import Arrays, batch_size_for, devices_for
+from jaxval.engine.estimate import Estimate, Estimator, Replicator
+from jaxval.engine.identification import spans
+from jaxval.engine.resample import Resampler
+from jaxval.numerics.trees import Array
+from jaxval.running import Running
+
+SETTLED, RESCUED, FAILED = 0, 1, 2
+
+
+def refit_batch(
+    resampler: Resampler, replicators: Sequence[Replicator], first: Array, size: int
+) -> list[tuple[Array, Array]]:
+    """Each stage's estimates for `size` replicates, and which are settled."""
+    weights = resampler(first + jnp.arange(size))
+    return [replicator(weights) for replicator in replicators]
+
+
+_refit_batch = jax.jit(refit_batch, static_argnums=3)
+draw_weights = jax.jit(Resampler.__call__)
+
+
+@dataclass
+class BootstrapWork:
+    """Gives `params` (stages side by side; NaN if failed) and `status` for any range of replicates."""
+
+    estimators: Sequence[Estimator]
+    estimates: Sequence[Estimate]
+    resampler: Resampler
+    batch_size: int | None = None
+
+    def __post_init__(self) -> None:
+        stages = list(zip(self.estimators, self.estimates, strict=True))
+        self.replicators = [estimator.replicator(estimate, self.resampler.weights) for estimator, estimate in stages]
+        self.supports = [estimator.support(estimate) for estimator, estimate in stages]
+
+    @property
+    def cost(self) -> int:
+        return len(self.resampler.weights) // 2 + sum(estimator.cost for estimator in self.estimators)
+
+    def range_size(self, numbers: int, running: Running) -> int:
+        """A whole number of batches that together cost about `numbers`."""
+        size = self.batch_size or batch_size_for(self.cost, devices_for(running)[0])
+        return size * max(numbers // (self.cost * size), 1)
+
+    def bind(self, device: jax.Device) -> Callable[[int, int], Arrays]:
+        size = self.batch_size or batch_size_for(self.cost, device)
+        resampler, replicators = jax.device_put((self.resampler, self.replicators), device)
+
+        def batch(first: int, stop: int) -> Arrays:
+            count = min(size, stop - first)
+            results = _refit_batch(resampler, replicators, first, size)
+            params = [np.array(estimates)[:count] for estimates, _ in results]
+            settled = [np.array(flags)[:count] for _, flags in results]
+            status = np.full(count, SETTLED, np.int8)
+            if not all(flags.all() for flags in settled) or any(rows is not None for rows in self.supports):
+                weights = np.asarray(draw_weights(resampler, first + np.arange(size))).T[:count]
+                for stage in range(len(params)):
+                    status = np.maximum(status, self._rescue(stage, params[stage], settled[stage], weights))
+            return {"params": np.where(status[:, None] == FAILED, np.nan, np.hstack(params)), "status": status}
+
+        def run(start: int, stop: int) -> Arrays:
+            batches = [batch(first, stop) for first in range(start, stop, size)]
+            return {name: np.concatenate([each[name] for each in batches]) for name in batches[0]}
+
+        return run
+
+    def _rescue(self, stage: int, params: np.ndarray, settled: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Refit in place the replicates that are unsettled, or that may have lost all knowledge of a parameter."""
+        support, status = self.supports[stage], np.full(len(params), SETTLED, np.int8)
+        for index, drawn in enumerate(weights):
+            if settled[index] and (support is None or spans(support[drawn > 0])):
+                continue
+            refitted = self.estimators[stage].refit(drawn, self.estimates[stage])
+            params[index], status[index] = (np.nan, FAILED) if refitted is None else (refitted, RESCUED)
+        return status

@@ -1,0 +1,210 @@
+"""Maximum likelihood for any log-likelihood of the shape `(tally @ respondent weights) @ terms(params)`."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxval.engine.chord import settle
+from jaxval.engine.estimate import Estimate, Failure
+from jaxval.engine.identification import diagnose, fragile_support
+from jaxval.engine.lbfgs import climb
+from jaxval.engine.newton import Bounds, Optimum, Point, feasible, free_directions, inverse_root, maximise
+from jaxval.numerics.sparse import Runs, Sparse
+from jaxval.numerics.trees import Array, pytree, static
+
+MAX_NODES = 100
+QUADRATURE_TOLERANCE = 2e-6
+_LARGE = 400  # parameters; beyond this, Hessians are too dear to take at every step
+_TANGENT_BUDGET = 1_000_000  # numbers held at once for each intermediate of a Hessian
+
+
+class TermFunction(Protocol):
+    """A pytree that maps parameters to terms. `nodes` is 0 if it needs no quadrature."""
+
+    @property
+    def cost(self) -> int: ...
+
+    @property
+    def nodes(self) -> int: ...
+
+    def __call__(self, free: Array) -> Array: ...
+
+    def with_nodes(self, nodes: int) -> Self: ...
+
+    def pinned(self, free: Array) -> Self: ...
+
+
+def loglik(params: Array, data: tuple[TermFunction, Sparse], weights: Array) -> Array:
+    """The log-likelihood under respondent weights: pure, and safe under jit, vmap and grad."""
+    terms, tally = data
+    return (tally @ weights) @ terms(params)
+
+
+def derivatives(
+    terms: TermFunction, tally: Sparse, params: Array, totals: Array, with_scores: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Log-likelihood, gradient, negative Hessian, and (else zeros) each respondent's score."""
+
+    def objective(at: Array) -> tuple[Array, Array]:
+        values = terms(at)
+        return totals @ values, values
+
+    (value, gradient, _), along = jax.linearize(lambda at: _value_gradient_terms(objective, at), params)
+    size = len(params)
+    chunks = min(size, -(-size * (terms.cost + len(tally.row) // 8) // _TANGENT_BUDGET))
+    width = -(-size // chunks)
+
+    def columns(tangents: Array) -> tuple[Array, Array]:
+        _, bend, slopes = jax.vmap(along)(tangents)
+        nothing = jnp.zeros((tally.shape[1], width))
+        return bend, jax.lax.cond(with_scores, lambda: tally.T @ slopes.T, lambda: nothing).T
+
+    tangents = jnp.eye(chunks * width, size).reshape(chunks, width, size)
+    hessian, scores = (stack.reshape(chunks * width, -1)[:size] for stack in jax.lax.map(columns, tangents))
+    return value, gradient, -(hessian + hessian.T) / 2, scores.T
+
+
+def _value_gradient_terms(
+    objective: Callable[[Array], tuple[Array, Array]], params: Array
+) -> tuple[Array, Array, Array]:
+    (value, values), gradient = jax.value_and_grad(objective, has_aux=True)(params)
+    return value, gradient, values
+
+
+_derivatives = jax.jit(derivatives)
+
+
+@jax.jit
+def _value_and_gradient(terms: TermFunction, params: Array, totals: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda at: totals @ terms(at))(params)
+
+
+@jax.jit
+def _pinned(terms: TermFunction, params: Array) -> TermFunction:
+    return terms.pinned(params)
+
+
+@dataclass
+class MaximumLikelihood:
+    """`fit` raises the number of quadrature nodes in `terms` until more would not move the estimate."""
+
+    terms: TermFunction
+    tally: Sparse
+    start: np.ndarray
+    bounds: Bounds
+
+    @property
+    def cost(self) -> int:
+        return self.terms.cost
+
+    def _evaluator(self, totals: np.ndarray) -> functools.partial[tuple[Point, np.ndarray]]:
+        return functools.partial(_evaluate, *jax.device_put((self.terms, self.tally, totals)))
+
+    def maximum(self, totals: np.ndarray, start: np.ndarray, unit: float = 1.0) -> Optimum | Failure:
+        """The identified optimum for given totals of the terms, or why there is none."""
+        evaluate = self._evaluator(totals)
+        first = evaluate(feasible(start, self.bounds))[0]
+        optimum = maximise(lambda params: evaluate(params)[0], first, self.bounds, unit)
+        return diagnose(first, optimum, free_directions(self.bounds, optimum.active)) or optimum
+
+    def _climbed(self, totals: np.ndarray) -> np.ndarray:
+        return np.asarray(climb(self.terms, totals, self.start))
+
+    def fit(self, weights: np.ndarray) -> Estimate | Failure:
+        totals, unit = self.tally.times(weights), float(weights[weights > 0].mean())
+        optimum = self.maximum(totals, self._climbed(totals) if len(self.start) > _LARGE else self.start, unit)
+        if isinstance(optimum, Failure) and optimum.cause == "unconverged":
+            retry = self.maximum(totals, self._climbed(totals), unit)
+            optimum = optimum if isinstance(retry, Failure) else retry
+        error = 0.0
+        while self.terms.nodes and not isinstance(optimum, Failure):
+            error = self._quadrature_error(optimum, totals, unit)
+            if error < QUADRATURE_TOLERANCE or self.terms.nodes >= MAX_NODES:
+                break
+            self.terms = self.terms.with_nodes(min(MAX_NODES, self.terms.nodes * (4 if error > 1e-3 else 3) // 2))
+            optimum = self.maximum(totals, optimum.point.params, unit)
+        if isinstance(optimum, Failure):
+            return optimum
+        point, scores = self._evaluator(totals)(optimum.point.params, True)
+        covariance, root = self._covariance(optimum), inverse_root(point.information)
+        influence = (weights[:, None] * scores) @ covariance
+        error *= error >= QUADRATURE_TOLERANCE
+        return Estimate(point.params, covariance, influence, point.value, optimum.active, root @ root.T, error)
+
+    def _covariance(self, optimum: Optimum) -> np.ndarray:
+        basis = free_directions(self.bounds, optimum.active)
+        root = basis @ inverse_root(basis.T @ optimum.point.information @ basis)
+        return root @ root.T
+
+    def _quadrature_error(self, optimum: Optimum, totals: np.ndarray, unit: float) -> float:
+        """How far twice the nodes would move a parameter, or a thousandth of how far they move the log-likelihood."""
+        point = optimum.point
+        value, gradient = _value_and_gradient(self.terms.with_nodes(2 * self.terms.nodes), point.params, totals)
+        moved = np.abs(self._covariance(optimum) @ (np.asarray(gradient) - point.gradient)) / (1 + np.abs(point.params))
+        return float(max(moved.max(initial=0), abs(float(value) - point.value) / unit / 1000))
+
+    def refit(self, weights: np.ndarray, estimate: Estimate) -> np.ndarray | None:
+        if not weights.any():
+            return None
+        optimum = self.maximum(self.tally.times(weights), estimate.params, float(weights[weights > 0].mean()))
+        return None if isinstance(optimum, Failure) else optimum.point.params
+
+    def support(self, estimate: Estimate) -> np.ndarray | None:
+        return fragile_support(estimate.influence @ free_directions(self.bounds, estimate.active))
+
+    def replicator(self, estimate: Estimate, weights: np.ndarray) -> Chord:
+        assert estimate.preconditioner is not None
+        scores = self._evaluator(self.tally.times(weights))(estimate.params, True)[1]
+        spread = np.linalg.norm((weights[:, None] * scores) @ estimate.preconditioner @ self.bounds.matrix.T, axis=0)
+        near = bool((self.bounds.slack(estimate.params) < 3 * spread).any())
+        terms = jax.device_get(_pinned(self.terms, estimate.params)) if self.terms.nodes else self.terms
+        tolerance = step_tolerance(estimate.influence)
+        return Chord(
+            terms, self.tally.in_runs(), scores, estimate.params, estimate.preconditioner, tolerance, self.bounds, near
+        )
+
+
+def step_tolerance(influence: np.ndarray) -> np.ndarray:
+    """The step below which a refit has settled. The step is still taken, which leaves about a fifth of it as error."""
+    return np.clip(1e-3 * np.linalg.norm(influence, axis=0), 1e-9, 2e-6)
+
+
+def _evaluate(
+    terms: TermFunction, tally: Sparse, totals: Array, params: np.ndarray, with_scores: bool = False
+) -> tuple[Point, np.ndarray]:
+    value, gradient, information, scores = _derivatives(terms, tally, params, totals, with_scores)
+    return Point(params, float(value), np.asarray(gradient), np.asarray(information)), np.asarray(scores)
+
+
+@pytree
+class Chord:
+    """Refits from the full-sample optimum. The first gradient is a product with the respondents' scores."""
+
+    terms: TermFunction
+    tally: Runs
+    scores: Array
+    start: Array
+    inverse: Array
+    tolerance: Array
+    bounds: Bounds
+    near_bounds: bool = static()
+
+    def __call__(self, weights: Array) -> tuple[Array, Array]:
+        return self.from_totals((self.tally @ weights).T, weights.T @ self.scores)
+
+    def from_totals(self, totals: Array, gradients: Array | None = None) -> tuple[Array, Array]:
+        def one(total: Array, gradient: Array | None) -> tuple[Array, Array]:
+            gradient_at = jax.grad(lambda params: total @ self.terms(params))
+            first = gradient_at(self.start) if gradient is None else gradient
+            bounds = self.bounds if self.near_bounds else None
+            params, settled = settle(gradient_at, self.start, first, self.inverse, self.tolerance, bounds)
+            return params, settled & (self.bounds.slack(params) > -1e-6 * self.near_bounds).all()
+
+        return jax.vmap(one)(totals, gradients)

@@ -1,0 +1,115 @@
+"""A safeguarded Newton method under linear bounds. It runs on the host, around one compiled program of derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxval.numerics.trees import Array, pytree
+
+
+@pytree
+class Bounds:
+    """matrix @ params ≥ floor."""
+
+    matrix: Array
+    floor: Array
+
+    @staticmethod
+    def none(parameters: int) -> Bounds:
+        return Bounds(np.zeros((0, parameters)), np.zeros(0))
+
+    def slack(self, params: Array) -> Array:
+        return params @ self.matrix.T - self.floor
+
+
+class Point(NamedTuple):
+    params: np.ndarray
+    value: float
+    gradient: np.ndarray
+    information: np.ndarray  # the negative Hessian
+
+    @property
+    def finite(self) -> bool:
+        return bool(
+            np.isfinite(self.value) and np.isfinite(self.gradient).all() and np.isfinite(self.information).all()
+        )
+
+
+class Optimum(NamedTuple):
+    point: Point
+    converged: bool
+    step: np.ndarray  # the last step proposed
+    active: tuple[int, ...]
+
+
+def inverse_root(information: np.ndarray) -> np.ndarray:
+    """R with R Rᵀ = information⁻¹, once negative curvature is mirrored and none is left at zero."""
+    size = np.sqrt(np.abs(np.diag(information)))
+    size = np.maximum(size, 1e-6 * size.max(initial=0) + 1e-150)
+    values, vectors = np.linalg.eigh(information / np.outer(size, size))
+    return vectors / np.sqrt(np.maximum(np.abs(values), 1e-13)) / size[:, None]
+
+
+def bounded_step(
+    root: np.ndarray, gradient: np.ndarray, params: np.ndarray, bounds: Bounds
+) -> tuple[np.ndarray, tuple[int, ...]]:
+    """The step that is best for the quadratic model within the bounds, and the bounds that it ends on."""
+    step = root @ (root.T @ gradient)
+    shortfall = -bounds.slack(params + step)
+    if (shortfall <= 0).all():
+        return step, ()
+    from scipy.optimize import nnls
+
+    # Least-distance programming by non-negative least squares (Lawson and Hanson 1974, chapter 23).
+    normals = bounds.matrix @ root
+    lengths = np.linalg.norm(normals, axis=1)
+    distance = (shortfall / lengths).max()
+    system = np.vstack([normals.T / lengths, shortfall / lengths / distance])
+    target = np.eye(len(system))[-1]
+    multipliers, _ = nnls(system, target, maxiter=100 * len(lengths))
+    residual = system @ multipliers - target
+    if abs(residual[-1]) < 1e-13:
+        return np.full(len(params), np.nan), ()
+    return step - root @ residual[:-1] * distance / residual[-1], tuple(np.flatnonzero(multipliers > 0).tolist())
+
+
+def feasible(params: np.ndarray, bounds: Bounds) -> np.ndarray:
+    """The nearest point within the bounds; NaN if they contradict each other."""
+    return params + bounded_step(np.eye(len(params)), np.zeros(len(params)), params, bounds)[0]
+
+
+def maximise(evaluate: Callable[[np.ndarray], Point], point: Point, bounds: Bounds, unit: float) -> Optimum:
+    """Climb from a feasible point. `unit` is the log-likelihood's scale: the mean respondent weight."""
+    step, active = np.zeros(len(point.params)), tuple[int, ...]()
+    for _ in range(150 if point.finite else 0):
+        step, active = bounded_step(inverse_root(point.information), point.gradient, point.params, bounds)
+        promise = float(point.gradient @ step)
+        if not np.isfinite(promise):
+            break
+        size = (np.abs(step) / (1 + np.abs(point.params))).max(initial=0)
+        if promise < 1e-11 * unit:
+            last = evaluate(point.params + step) if 1e-12 < size < 1e-3 else point
+            return Optimum(last if last.finite else point, True, step, active)
+        length = min(1.0, 1 / size)
+        # Close to the top, gains drown in rounding and quadrature error; the gradient is still reliable there.
+        noise = 1e-13 * abs(point.value) + (1e-3 * unit if promise < 1e-3 * unit and size < 1e-2 else 0)
+        for _ in range(40):
+            trial = evaluate(point.params + length * step)
+            if trial.finite and trial.value - point.value >= 1e-4 * length * promise - noise:
+                point = trial
+                break
+            length *= 0.4
+        else:
+            break
+    return Optimum(point, False, step, active)
+
+
+def free_directions(bounds: Bounds, active: tuple[int, ...]) -> np.ndarray:
+    """A basis of the moves that keep the active bounds."""
+    if not active:
+        return np.eye(bounds.matrix.shape[1])
+    _, values, rows = np.linalg.svd(bounds.matrix[list(active)])
+    return rows[(values > 1e-10).sum() :].T

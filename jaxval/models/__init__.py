@@ -1,0 +1,1 @@
+"""Forms, response models, their joint model and anchors: pure functions of arrays."""

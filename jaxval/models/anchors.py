@@ -1,0 +1,129 @@
+"""From estimates to values.
+
+Estimates are the likelihood's free parameters, followed by those of the anchor's own stage, if it has one: the TTO
+model's free parameters, or the TTO state means. Every anchor is a smooth function of both, so the delta method and the
+bootstrap carry the uncertainty of both.
+"""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxval.layout import RATIO_ANCHORS
+from jaxval.models.joint import JointModel
+from jaxval.models.parameters import reported
+from jaxval.numerics.linalg import generalised_inverse
+from jaxval.numerics.trees import Array, pytree, static
+
+
+@pytree
+class Stage:
+    """One fitted model, with the worst state's features under its form."""
+
+    offset: Array
+    basis: Array
+    worst: Array
+    model: JointModel = static()
+
+    def params(self, free: Array) -> Array:
+        return self.offset + self.basis @ free
+
+    def form_params(self, free: Array) -> Array:
+        return self.params(free)[: len(self.model.form.parameters)]
+
+    def worst_loss(self, free: Array) -> Array:
+        return self.model.form.loss(self.form_params(free), self.worst)[0]
+
+
+@pytree
+class Valuation:
+    main: Stage
+    tto: Stage | None  # for worst-predicted
+    mapped: Array | None  # features of the states whose means the mapping uses
+    level_features: Array  # one row for each level above 1, on its own
+    given_worst: Array
+    anchor: str = static()
+    degree: int = static()
+    coding: str = static()
+
+    def _split(self, estimates: Array) -> tuple[Array, Array]:
+        return estimates[: self.main.basis.shape[1]], estimates[self.main.basis.shape[1] :]
+
+    def worst_value(self, estimates: Array) -> Array:
+        second = self._split(estimates)[1]
+        if self.tto is not None:
+            return 1 - self.tto.worst_loss(second)
+        return second[0] if self.anchor == "worst-observed" else self.given_worst
+
+    def divisor(self, estimates: Array) -> Array:
+        """The latent loss that equals a loss of 1 on the value scale; 1 if the anchor is no ratio."""
+        free = self._split(estimates)[0]
+        if self.anchor in ("duration", "dead"):
+            return self.main.model.unpack(self.main.params(free))["dead"][0]
+        if self.anchor in RATIO_ANCHORS:
+            return self.main.worst_loss(free) / (1 - self.worst_value(estimates))
+        return jnp.ones(())
+
+    def polynomial(self, estimates: Array) -> Array:
+        """Value as a polynomial in the latent value (−loss), constant first."""
+        if self.anchor != "mapping":
+            return jnp.stack([jnp.ones(()), 1 / self.divisor(estimates)])
+        free, means = self._split(estimates)
+        latent, seen = -self.main.model.form.loss(self.main.form_params(free), self.mapped), jnp.isfinite(means)
+        design = jnp.stack([seen * latent**power for power in range(self.degree + 1)], axis=1)
+        gram = design.T @ design
+        inverse, rank = generalised_inverse(gram, jnp.diag(gram))
+        return inverse @ (design.T @ jnp.where(seen, means, 0.0)) + jnp.where(rank > self.degree, 0.0, jnp.nan)
+
+    def scoring(self, estimates: Array) -> Array:
+        """All that `values` needs: the form's parameters, then the polynomial. NaN if the anchor fails."""
+        polynomial = self.polynomial(estimates) + jnp.where(self.divisor(estimates) > 0, 0.0, jnp.nan)
+        return jnp.concatenate([self.main.form_params(self._split(estimates)[0]), polynomial])
+
+    def values(self, scoring: Array, features: Array, full_health: Array) -> Array:
+        size = len(self.main.model.form.parameters)
+        latent, value = -self.main.model.form.loss(scoring[:size], features), scoring[-1]
+        for position in range(len(scoring) - 2, size - 1, -1):
+            value = value * latent + scoring[position]
+        return jnp.where(full_health, 1.0, value)
+
+    def anchored_params(self, estimates: Array) -> Array:
+        """The joint model's stored parameters, with losses on the value scale if the anchor is a ratio."""
+        params, divisor = self.main.params(self._split(estimates)[0]), self.divisor(estimates)
+        power = np.array([parameter.power for parameter in self.main.model.parameters])
+        return params * jnp.where(power == 1, 1 / divisor, jnp.where(power == -1, divisor, 1.0))
+
+    def _reported(self, params: Array) -> Array:
+        model = self.main.model
+        size = len(model.form.parameters)
+        coded = params.at[:size].set(model.form.recoding(self.coding) @ params[:size])
+        return reported(model.parameters, coded)
+
+    @property
+    def anchor_names(self) -> tuple[str, ...]:
+        if self.anchor == "mapping":
+            return tuple(f"mapping_{power}" for power in range(self.degree + 1))
+        return ("worst_value",) if self.anchor in ("worst-observed", "worst-predicted") else ()
+
+    def parameters(self, estimates: Array) -> Array:
+        """The joint model's parameters as reported, then those named in `anchor_names`."""
+        own = self.polynomial(estimates) if self.anchor == "mapping" else jnp.atleast_1d(self.worst_value(estimates))
+        return jnp.concatenate([self._reported(self.anchored_params(estimates)), own[: len(self.anchor_names)]])
+
+    def latent_parameters(self, estimates: Array) -> Array:
+        return self._reported(self.main.params(self._split(estimates)[0]))
+
+    def level_losses(self, estimates: Array) -> Array:
+        """The loss of each level on its own, without extra terms; latent unless the scale is fixed by a ratio."""
+        form_params = self.main.form_params(self._split(estimates)[0])
+        return self.main.model.form.loss(form_params, self.level_features) / self.divisor(estimates)
+
+
+def inconsistent_levels(dimension: np.ndarray, losses: np.ndarray) -> np.ndarray:
+    """Which levels have a smaller loss than a milder level of their dimension, level 1 included.
+
+    `dimension` labels each level above 1, in order; `losses` has the levels on its last axis.
+    """
+    milder = (dimension[:, None] == dimension) & np.tri(len(dimension), k=-1, dtype=bool)
+    return losses < np.where(milder, losses[..., None, :], 0.0).max(-1) - 1e-9

@@ -1,0 +1,117 @@
+"""Choices among health states, with or without durations.
+
+    utility = −θ × loss                                  without durations
+    utility = θ × f(years) × (loss of dead − loss)       with durations (Bansback et al. 2010, equation 4)
+
+Side A also gets the side constant and the random intercept. Pairs follow the link; larger sets are multinomial logit.
+"""
+
+from __future__ import annotations
+
+import string
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxval.instruments import Instrument
+from jaxval.models.parameters import Groups, Parameter, Params
+from jaxval.models.response import Discrete
+from jaxval.models.rows import Columns
+from jaxval.models.terms import level_dummies
+from jaxval.numerics.distributions import DISTRIBUTIONS
+from jaxval.numerics.special import expm1_ratio, log1p_ratio, safe_power
+from jaxval.numerics.trees import Array
+
+IMPOSSIBLE = -1e4
+
+
+def multinomial_log_probs(utility: Array, shown: Array) -> Array:
+    """Log-probability of choosing each alternative. Both arguments have shape (tasks, alternatives)."""
+    return jnp.where(shown, jax.nn.log_softmax(jnp.where(shown, utility, -jnp.inf), axis=-1), IMPOSSIBLE)
+
+
+def discounted(years: Array, discounting: str, rate: Array) -> Array:
+    """What `years` are worth now."""
+    if discounting == "exponential":
+        return years * expm1_ratio(-rate * years)
+    if discounting == "hyperbolic":
+        return years * log1p_ratio(rate * years)
+    return safe_power(years, rate) if discounting == "power" else years
+
+
+@dataclass(frozen=True)
+class Choice(Discrete):
+    """Tasks have `shown` and, with durations, `years`, each shaped (rows, alternatives)."""
+
+    instrument: Instrument | None = None
+    alternatives: int = 2
+    link: str = "logit"
+    duration: bool = False
+    discounting: str = "none"
+    free_durations: tuple[float, ...] = ()  # durations whose worth is estimated, not proportional
+    side_constant: bool = False
+    level_effects: bool = False
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        return tuple(string.ascii_uppercase[: self.alternatives])
+
+    @property
+    def own_groups(self) -> Groups:
+        groups = {"dce.theta": (Parameter("theta", 0.3 if self.duration else 2.0, power=-1),)}
+        if self.discounting != "none":
+            power = self.discounting == "power"
+            groups["dce.discount"] = (Parameter("discount_power", 0.0, "log") if power else Parameter("discount_rate"),)
+        if self.side_constant:
+            groups["dce.side"] = (Parameter("side_a"),)
+        several: dict[str, tuple[Parameter, ...]] = {}
+        if self.free_durations:
+            several["dce.years"] = tuple(Parameter(f"years_{years:g}", years) for years in self.free_durations)
+        if self.level_effects and self.instrument:
+            several["dce.levels"] = tuple(Parameter(f"level_{term}") for term in self.instrument.level_terms)
+        return {**groups, **several}
+
+    def traits(self, levels: Array) -> Array:
+        if self.level_effects and self.instrument:
+            return level_dummies(self.instrument, levels)
+        return super().traits(levels)
+
+    def describe(self, p: Params, loss: Array, traits: Array) -> Columns:
+        described = {"utility": p["dce.theta"][0] * (p["dead"][0] - loss if self.duration else -loss)}
+        if self.level_effects:
+            described["level_effect"] = traits @ p["dce.levels"]
+        return described
+
+    def utility(self, p: Params, at: Columns, tasks: Columns) -> Array:
+        """Shape (rows, alternatives)."""
+        utility = at["utility"]
+        if self.duration:
+            years = tasks["years"]
+            if self.free_durations:
+                free = np.array(self.free_durations)
+                years = years + (years[..., None] == free) @ (p["dce.years"] - free)
+            elif self.discounting != "none":
+                rate = p["dce.discount"][0]
+                years = discounted(years, self.discounting, jnp.exp(rate) if self.discounting == "power" else rate)
+            utility = utility * years
+        return utility - at["level_effect"] if self.level_effects else utility
+
+    def _leaning(self, p: Params, shift: Array) -> Array:
+        return shift + p["dce.side"][0] if self.side_constant else shift
+
+    def _advantage(self, p: Params, at: Columns, tasks: Columns, shift: Array) -> Array:
+        utility = self.utility(p, at, tasks)
+        return utility[:, 0] - utility[:, 1] + self._leaning(p, shift)
+
+    def log_probs(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Array:
+        if self.alternatives == 2:
+            return DISTRIBUTIONS[self.link].log_cdf(np.array([[1.0], [-1.0]]) * self._advantage(p, at, tasks, shift))
+        utility = self.utility(p, at, tasks).at[:, 0].add(self._leaning(p, shift))
+        return multinomial_log_probs(utility, tasks["shown"]).T
+
+    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: Array = 0.0) -> Array:
+        if self.alternatives > 2:
+            return super().log_prob(p, at, tasks, answers, shift)
+        return DISTRIBUTIONS[self.link].log_cdf((1 - 2 * answers["choice"]) * self._advantage(p, at, tasks, shift))

@@ -1,0 +1,180 @@
+"""The joint model: any response models over one form."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxval.models.forms import Form
+from jaxval.models.panel import PanelBlock, collapse_panel
+from jaxval.models.parameters import Groups, Parameter, Params, flatten, unpack
+from jaxval.models.response import Block, Response, Tallied
+from jaxval.models.rows import Columns, Rows, States
+from jaxval.numerics.quadrature import normal_nodes
+from jaxval.numerics.sparse import Sparse, take
+from jaxval.numerics.trees import Array, pytree, static
+
+DEFAULT_NODES = 12
+
+
+@pytree
+class Table:
+    """One kind of answer, as arrays."""
+
+    states: States
+    rows: Rows
+
+
+@dataclass(frozen=True)
+class JointModel:
+    """Its flat parameter vector holds the form's parameters, the loss of dead, then each response model's."""
+
+    form: Form
+    responses: tuple[Response, ...]
+
+    @functools.cached_property
+    def groups(self) -> Groups:
+        own = {name: group for response in self.responses for name, group in response.groups.items()}
+        return {"form": self.form.parameters, "dead": (Parameter("dead", 1.0, power=1),), **own}
+
+    @functools.cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return flatten(self.groups)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(parameter.name for parameter in self.parameters)
+
+    def response(self, kind: str) -> Response:
+        return next(response for response in self.responses if response.kind == kind)
+
+    def unpack(self, params: Array) -> Params:
+        return unpack(self.groups, params)
+
+    def loss(self, p: Params, states: States) -> Array:
+        return jnp.where(states.dead, p["dead"][0], self.form.loss(p["form"], states.features))
+
+    def describe(self, response: Response, p: Params, states: States) -> Columns:
+        return response.describe(p, self.loss(p, states), states.traits)
+
+    def simulate(self, key: Array, params: Array, tables: Mapping[str, Table], respondents: int) -> dict[str, Columns]:
+        """One study's answers to the tables' tasks."""
+        p, answers = self.unpack(params), {}
+        for response, own_key in zip(self.responses, jax.random.split(key, len(self.responses)), strict=True):
+            table, (answer_key, intercept_key) = tables[response.kind], jax.random.split(own_key)
+            shift = draw_intercepts(intercept_key, response, p, table.rows, respondents)
+            at = table.rows.at(self.describe(response, p, table.states))
+            answers[response.kind] = response.simulate(answer_key, p, at, table.rows.tasks, shift)
+        return answers
+
+    def predict(self, params: Array, kind: str, table: Table) -> Columns:
+        """Expected answers over the population, so averaged over any random intercept."""
+        p, response = self.unpack(params), self.response(kind)
+        at = table.rows.at(self.describe(response, p, table.states))
+        if not response.random_intercept:
+            return response.predict(p, at, table.rows.tasks)
+        nodes, weights = normal_nodes(61)
+        shifts = jnp.sqrt(response.intercept_variance(p)) * nodes
+        by_node = jax.vmap(lambda shift: response.predict(p, at, table.rows.tasks, shift))(shifts)
+        return {name: jnp.tensordot(weights, column, 1) for name, column in by_node.items()}
+
+
+def draw_intercepts(key: Array, response: Response, p: Params, rows: Rows, respondents: int) -> Array:
+    if not response.random_intercept:
+        return 0.0
+    return jnp.sqrt(response.intercept_variance(p)) * take(jax.random.normal(key, (respondents,)), rows.respondent)
+
+
+@pytree
+class Terms:
+    """All terms of a joint model, as a function of its free parameters: params = offset + basis @ free."""
+
+    offset: Array
+    basis: Array
+    states: tuple[States, ...]
+    blocks: tuple[tuple[Block, ...], ...]
+    model: JointModel = static()
+
+    def __call__(self, free: Array) -> Array:
+        p = self.model.unpack(self.offset + self.basis @ free)
+        described = self._described(p)
+        return jnp.concatenate([b(p, d) for d, blocks in zip(described, self.blocks, strict=True) for b in blocks])
+
+    def _described(self, p: Params) -> list[Columns]:
+        return [self.model.describe(r, p, states) for r, states in zip(self.model.responses, self.states, strict=True)]
+
+    @property
+    def nodes(self) -> int:
+        """The number of quadrature nodes, or 0 if everything is in closed form."""
+        return max((b.nodes for b in self._panels() if b.layout.bands), default=0)
+
+    @property
+    def cost(self) -> int:
+        """Roughly how many numbers one evaluation holds; batch sizes follow from it."""
+        plain = sum(block.size for blocks in self.blocks for block in blocks)
+        slots = sum(b.rows.slots.size * b.rows.slots.shape[1] for bs in self.blocks for b in bs if hasattr(b, "rows"))
+        return plain + slots // 2 + sum(len(b.rows) * b.nodes for b in self._panels())
+
+    def _panels(self) -> list[PanelBlock]:
+        return [block for blocks in self.blocks for block in blocks if isinstance(block, PanelBlock)]
+
+    def with_nodes(self, nodes: int) -> Terms:
+        def refined(block: Block) -> Block:
+            return replace(block, nodes=nodes) if isinstance(block, PanelBlock) else block
+
+        return replace(self, blocks=tuple(tuple(refined(block) for block in blocks) for blocks in self.blocks))
+
+    def pinned(self, free: Array) -> Terms:
+        """The same terms with quadrature nodes held where they are at `free`."""
+        p = self.model.unpack(self.offset + self.basis @ free)
+        blocks = tuple(
+            tuple(block.pinned(p, described) if isinstance(block, PanelBlock) else block for block in blocks)
+            for described, blocks in zip(self._described(p), self.blocks, strict=True)
+        )
+        return replace(self, blocks=blocks)
+
+
+def collapse(
+    model: JointModel, tables: Mapping[str, Table], keep: Mapping[str, np.ndarray] | None = None
+) -> list[list[Tallied]]:
+    """Blocks and entries for each response model. `keep` multiplies the log-likelihood of rows, by kind."""
+    result = []
+    for response in model.responses:
+        table = tables[response.kind]
+        kept = (keep or {}).get(response.kind, np.ones(len(table.rows))).astype(float)
+        if response.random_intercept:
+            result.append(collapse_panel(response, table.rows, kept, len(table.states.dead), DEFAULT_NODES))
+        else:
+            result.append(response.collapse(table.rows, kept))
+    return result
+
+
+def assemble(
+    model: JointModel,
+    tables: Mapping[str, Table],
+    tallied: Sequence[Sequence[Tallied]],
+    respondents: int,
+    offset: Array,
+    basis: Array,
+) -> tuple[Terms, Sparse]:
+    """The terms, and their tally: how much of each term (row) each respondent (column) holds.
+
+    The log-likelihood under respondent weights is `(tally @ weights) @ terms(free)`.
+    """
+    term, respondent, amount, size = [], [], [], 0
+    for response, parts in zip(model.responses, tallied, strict=True):
+        for part in parts:
+            term.append(size + part.term)
+            respondent.append(tables[response.kind].rows.respondent[part.row])
+            amount.append(part.amount)
+            size += part.block.size
+    xp = np if all(isinstance(column, np.ndarray) for column in (*term, *respondent, *amount)) else jnp
+    tally = Sparse(xp.concat(term).astype(np.int32), xp.concat(respondent), xp.concat(amount), (size, respondents))
+    states = tuple(tables[response.kind].states for response in model.responses)
+    blocks = tuple(tuple(part.block for part in parts) for parts in tallied)
+    return Terms(offset, basis, states, blocks, model), tally

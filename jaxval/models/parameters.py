@@ -1,0 +1,51 @@
+"""Named parameters, and their place in the flat vector that optimisers see."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxval.numerics.trees import Array
+
+Params = Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One entry of the flat vector.
+
+    `stored` says how the vector holds the reported quantity: as it is, as its logarithm, or as its square, which is
+    bounded below by zero. `power` is how the quantity changes when all losses are multiplied by a factor.
+    """
+
+    name: str
+    start: float = 0.0
+    stored: Literal["plain", "log", "square"] = "plain"
+    power: int = 0
+
+    def store(self, reported: float) -> float:
+        return float({"plain": float, "log": np.log, "square": np.square}[self.stored](reported))
+
+
+Groups = Mapping[str, tuple[Parameter, ...]]
+
+
+def flatten(groups: Groups) -> tuple[Parameter, ...]:
+    return tuple(parameter for group in groups.values() for parameter in group)
+
+
+def unpack(groups: Groups, vector: Array) -> dict[str, Array]:
+    """Slices of the flat vector by group."""
+    return dict(zip(groups, jnp.split(vector, np.cumsum([len(g) for g in groups.values()])[:-1]), strict=True))
+
+
+def reported(parameters: Iterable[Parameter], vector: Array) -> Array:
+    """The flat vector on the scale that users read."""
+    stored = np.array([parameter.stored for parameter in parameters])
+    is_log, positive_square = stored == "log", (stored == "square") & (vector > 1e-14)
+    root = jnp.where(positive_square, jnp.sqrt(jnp.where(positive_square, vector, 1.0)), 0.0 * vector)
+    return jnp.where(is_log, jnp.exp(jnp.where(is_log, vector, 0.0)), jnp.where(stored == "square", root, vector))

@@ -1,0 +1,185 @@
+"""Rankings: the exploded logit (Salomon 2003) and the exploded probit (Craig and Busschbach 2009).
+
+A row is one ranking, with utility −θ × loss for each state. Tasks have `shown` and answers have `rank`, both shaped
+(rows, slots). Rank 1 is best, equal ranks are ties, and an infinite rank means shown but left below all the ranked.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxval.instruments import Instrument
+from jaxval.models.forms import state_positions
+from jaxval.models.parameters import Groups, Parameter, Params
+from jaxval.models.response import Response, Tallied
+from jaxval.models.rows import Columns, Rows, distinct_rows
+from jaxval.numerics.sparse import Sparse, take
+from jaxval.numerics.special import log_normal_cdf
+from jaxval.numerics.trees import Array, pytree, static
+
+_THETA = Parameter("theta_rank", 2.0, power=-1)
+
+
+def _rivals(rank: Array, shown: Array, ties: str) -> Array:
+    """How much slot k counts among the alternatives from which slot j was picked; shape (rows, j, k)."""
+    own, other = rank[:, :, None], rank[:, None, :]
+    rivals = ((other >= own) & shown[:, None, :]) * 1.0
+    if ties == "breslow":
+        return rivals
+    tied = (other == own) & shown[:, None, :]
+    earlier = (tied & np.tri(rank.shape[1], k=-1, dtype=bool)).sum(-1, keepdims=True)
+    return rivals - tied * earlier / tied.sum(-1, keepdims=True).clip(1)
+
+
+def exploded_logit_loglik(utility: Array, rank: Array, shown: Array, ties: str = "efron") -> Array:
+    """Log-likelihood of each ranking, as a series of choices of the best remaining alternative."""
+    picked = shown & jnp.isfinite(rank)
+    utility = jnp.where(shown, utility, 0.0)
+    utility = utility - jax.lax.stop_gradient(jnp.where(shown, utility, -jnp.inf).max(-1, keepdims=True))
+    total = (_rivals(rank, shown, ties) * jnp.exp(jnp.where(shown, utility, 0.0))[:, None, :]).sum(-1)
+    return jnp.where(picked, utility - jnp.log(jnp.where(picked, total, 1.0)), 0.0).sum(-1)
+
+
+def _ranks_of(felt: Array, shown: Array) -> Columns:
+    better = (felt[:, None, :] > felt[:, :, None]) & shown[:, None, :]
+    return {"rank": jnp.where(shown, 1.0 + better.sum(-1), jnp.inf)}
+
+
+def _expected_ranks(beaten: Array, shown: Array) -> Columns:
+    """From the chance that slot k beats slot j, shape (rows, j, k), which is one half for a slot against itself."""
+    return {"expected_rank": 0.5 + (beaten * shown[:, None, :]).sum(-1)}
+
+
+@dataclass(frozen=True)
+class ExplodedLogit(Response):
+    ties: str = "efron"
+    reverse: bool = False  # pick the worst remaining state each time
+
+    @property
+    def own_groups(self) -> Groups:
+        return {"rank.theta": (_THETA,)}
+
+    @property
+    def _sign(self) -> float:
+        return -1.0 if self.reverse else 1.0
+
+    def describe(self, p: Params, loss: Array, traits: Array) -> Columns:
+        return {"utility": -self._sign * p["rank.theta"][0] * loss}
+
+    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: Array = 0.0) -> Array:
+        return exploded_logit_loglik(at["utility"], self._sign * answers["rank"], tasks["shown"], self.ties)
+
+    def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+        return _ranks_of(self._sign * (at["utility"] + jax.random.gumbel(key, at["utility"].shape)), tasks["shown"])
+
+    def predict(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+        utility = self._sign * at["utility"]
+        return _expected_ranks(jax.nn.sigmoid(utility[:, None, :] - utility[:, :, None]), tasks["shown"])
+
+    def collapse(self, rows: Rows, keep: np.ndarray) -> list[Tallied]:
+        rank, shown, states = self._sign * rows.answers["rank"], rows.tasks["shown"], int(rows.slots.max()) + 1
+        row, slot = np.nonzero(shown & np.isfinite(rank))
+        share = _rivals(rank, shown, self.ties)[row, slot]
+        member = np.where(share > 0, rows.slots[row], states)
+        order = np.argsort(member, axis=1)
+        member, share = np.take_along_axis(member, order, 1), np.take_along_axis(share, order, 1)
+        first, place = distinct_rows([member, share])
+        which, within = np.nonzero(share[first])
+        sets = Sparse(which, member[first][which, within], share[first][which, within], (len(first), states))
+        term = np.concatenate([rows.slots[row, slot], states + place])
+        block = _ChoiceSetBlock(sets.compact(), states, states + len(first))
+        return [Tallied(block, np.tile(row, 2), term, np.tile(keep[row], 2))]
+
+
+@pytree
+class _ChoiceSetBlock:
+    """Each state's utility, then −log Σ exp(utility) for each distinct set of remaining alternatives."""
+
+    sets: Any
+    states: int = static()
+    size: int = static()
+
+    def __call__(self, p: Params, described: Columns) -> Array:
+        utility = described["utility"][: self.states]
+        utility = utility - jax.lax.stop_gradient(utility.max())
+        return jnp.concatenate([utility, -jnp.log(self.sets @ jnp.exp(utility))])
+
+
+@dataclass(frozen=True)
+class ExplodedProbit(Response):
+    """Every pair in a ranking is a probit choice, and a tie counts half each way.
+
+    P(j above k) = Φ(θ·(loss k − loss j) / √((σj² + σk²)/2)). Tasks also have `valued` (rows,), the number of states
+    other than full health and dead.
+    """
+
+    instrument: Instrument | None = None
+    states: tuple[str, ...] = ()  # those with their own σ; their geometric mean is 1
+    balanced: bool = False  # weigh a ranking's pairs so that together they count as `valued` answers
+
+    @property
+    def composite(self) -> bool:
+        return True
+
+    @property
+    def own_groups(self) -> Groups:
+        noise = tuple(Parameter(f"sigma_rank_{code}", 0.0, "log") for code in self.states)
+        return {"rank.theta": (_THETA,), **({"rank.noise": noise} if noise else {})}
+
+    def traits(self, levels: Array) -> Array:
+        if self.states and self.instrument:
+            return state_positions(self.instrument, self.states, levels)
+        return super().traits(levels)
+
+    def describe(self, p: Params, loss: Array, traits: Array) -> Columns:
+        log_sigma = take(jnp.append(p["rank.noise"], jnp.nan), traits[..., 0]) if self.states else jnp.zeros_like(loss)
+        return {"utility": -p["rank.theta"][0] * loss, "variance": 0.5 * jnp.exp(2 * log_sigma)}
+
+    @staticmethod
+    def _margins(at: Columns) -> Array:
+        utility, variance = at["utility"], at["variance"]
+        return (utility[:, :, None] - utility[:, None, :]) * jax.lax.rsqrt(variance[:, :, None] + variance[:, None, :])
+
+    def _wins(self, tasks: Columns, rank: Array) -> Array:
+        """The weight of "slot j is above slot k", shape (rows, j, k)."""
+        own, other, shown = rank[:, :, None], rank[:, None, :], tasks["shown"]
+        both = shown[:, :, None] & shown[:, None, :] & ~np.eye(rank.shape[1], dtype=bool)
+        wins = both * ((own < other) + 0.5 * ((own == other) & (own < np.inf)))
+        return wins * (tasks["valued"] / wins.sum((1, 2)).clip(1))[:, None, None] if self.balanced else wins
+
+    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: Array = 0.0) -> Array:
+        return (self._wins(tasks, answers["rank"]) * log_normal_cdf(self._margins(at))).sum((1, 2))
+
+    def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+        noise = jnp.sqrt(at["variance"]) * jax.random.normal(key, at["utility"].shape)
+        return _ranks_of(at["utility"] + noise, tasks["shown"])
+
+    def predict(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+        return _expected_ranks(jnp.exp(log_normal_cdf(-self._margins(at))), tasks["shown"])
+
+    def collapse(self, rows: Rows, keep: np.ndarray) -> list[Tallied]:
+        wins = self._wins(rows.tasks, rows.answers["rank"])
+        row, above, below = np.nonzero(wins)
+        pairs = np.stack([rows.slots[row, above], rows.slots[row, below]], axis=1)
+        first, place = distinct_rows([pairs])
+        return [Tallied(_PairBlock(pairs[first]), row, place, keep[row] * wins[row, above, below])]
+
+
+@pytree
+class _PairBlock:
+    """log P(first state above second) for each distinct ordered pair."""
+
+    pairs: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.pairs)
+
+    def __call__(self, p: Params, described: Columns) -> Array:
+        utility, variance = take(described["utility"], self.pairs), take(described["variance"], self.pairs)
+        return log_normal_cdf((utility[:, 0] - utility[:, 1]) * jax.lax.rsqrt(variance.sum(1)))

@@ -1,0 +1,195 @@
+"""What a response model is, and how its rows collapse into terms.
+
+A respondent's log-likelihood is a fixed linear combination of *terms* that depend on the parameters alone. A block
+computes terms; its entries say how much of which term each row contributes. Weighting respondents is then one sparse
+product, and the cost of a fit follows the number of terms, not of rows.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxval.models.parameters import Groups, Parameter, Params
+from jaxval.models.rows import Columns, Rows
+from jaxval.numerics.trees import Array, pytree, static
+
+
+class Block(Protocol):
+    @property
+    def size(self) -> int: ...
+
+    def __call__(self, p: Params, described: Columns) -> Array:
+        """The block's terms, shape (size,)."""
+
+
+class Tallied(NamedTuple):
+    """A block, and entries: row `row` holds `amount` of term `term`."""
+
+    block: Block
+    row: Array
+    term: Array
+    amount: Array
+
+
+def one_each(block: Block, term: Array, amount: Array) -> Tallied:
+    return Tallied(block, np.arange(len(term)), term, amount)
+
+
+@dataclass(frozen=True)
+class Response:
+    """How one kind of answer arises from the states' losses.
+
+    A new model needs `own_groups`, `log_prob`, `simulate` and `predict`; the rest has defaults. In those, `p` holds
+    parameter groups by name, `at` holds what `describe` returned, shaped (rows, slots), and `shift` is each row's
+    random intercept.
+    """
+
+    kind: str
+    random_intercept: bool = False
+
+    @property
+    def own_groups(self) -> Groups:
+        raise NotImplementedError
+
+    @property
+    def groups(self) -> Groups:
+        intercept = Parameter(f"intercept_sd_{self.kind}", 0.05, "square")
+        return {**self.own_groups, **({f"{self.kind}.intercept": (intercept,)} if self.random_intercept else {})}
+
+    @property
+    def composite(self) -> bool:
+        """Whether `log_prob` is a composite likelihood, for which Hessian errors and AIC do not hold."""
+        return False
+
+    def intercept_variance(self, p: Params) -> Array:
+        # The floor keeps the square root differentiable when the estimate is on its bound.
+        return p[f"{self.kind}.intercept"][0] + 1e-8
+
+    def start(self, rows: Rows) -> dict[str, float]:
+        """Stored start values by parameter name, where the data suggests better ones than the defaults."""
+        return {}
+
+    def traits(self, levels: Array) -> Array:
+        """Whatever `describe` needs to know about each state."""
+        return levels[..., :0]
+
+    def describe(self, p: Params, loss: Array, traits: Array) -> Columns:
+        """Quantities that depend on the state alone."""
+        return {"loss": loss}
+
+    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: Array = 0.0) -> Array:
+        raise NotImplementedError
+
+    def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+        raise NotImplementedError
+
+    def predict(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+        """Expected answers, each shaped (rows,) or (rows, slots)."""
+        raise NotImplementedError
+
+    def narrowed(self, rows: Rows) -> Response:
+        """The same model, free to skip the formulas that these rows do not need."""
+        return self
+
+    def collapse(self, rows: Rows, keep: np.ndarray) -> list[Tallied]:
+        """Terms for independent answers. `keep` multiplies each row's log-likelihood, and changes no shape."""
+        distinct, place = rows.distinct(answers=True)
+        return [one_each(RowBlock(distinct, self), place, keep)]
+
+    def collapse_drawn(self, rows: Rows) -> Redraw:
+        """Like `collapse`, for answers that are yet to be simulated on the device: shapes follow the tasks alone."""
+        return _RowRedraw(rows, self)
+
+    def gaussian_part(self, rows: Rows, keep: np.ndarray, states: int) -> tuple[np.ndarray, Any]:
+        """Which rows are Gaussian in the random intercept, and `(each row's owner, owners) -> their sums`."""
+        return np.zeros(len(rows), bool), None
+
+
+class Redraw(Protocol):
+    def __call__(self, answers: Columns) -> list[Tallied]: ...
+
+
+@pytree
+class RowBlock:
+    """One term a row: its log-probability."""
+
+    rows: Rows
+    response: Response = static()
+
+    @property
+    def size(self) -> int:
+        return len(self.rows)
+
+    def __call__(self, p: Params, described: Columns) -> Array:
+        return self.response.log_prob(p, self.rows.at(described), self.rows.tasks, self.rows.answers)
+
+
+@pytree
+class _RowRedraw:
+    rows: Rows
+    response: Response = static()
+
+    def __call__(self, answers: Columns) -> list[Tallied]:
+        rows = Rows(self.rows.respondent, self.rows.slots, self.rows.tasks, answers)
+        return [one_each(RowBlock(rows, self.response), jnp.arange(len(rows)), jnp.ones(len(rows)))]
+
+
+@dataclass(frozen=True)
+class Discrete(Response):
+    """A response whose answer `choice` is the index of one of a few outcomes. It needs only `log_probs`."""
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        raise NotImplementedError
+
+    def log_probs(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Array:
+        """Shape (outcomes, rows). An impossible outcome gets a very negative, finite number."""
+        raise NotImplementedError
+
+    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: Array = 0.0) -> Array:
+        chosen = answers["choice"] == np.arange(len(self.outcomes))[:, None]
+        return jnp.where(chosen, self.log_probs(p, at, tasks, shift), 0.0).sum(0)
+
+    def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+        below = jnp.cumsum(jnp.exp(self.log_probs(p, at, tasks, shift)), axis=0)
+        return {"choice": (jax.random.uniform(key, below.shape[1:]) * below[-1] >= below[:-1]).sum(0, jnp.int32)}
+
+    def predict(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+        chances = jnp.exp(self.log_probs(p, at, tasks, shift))
+        return {f"p_{outcome.lower()}": chance for outcome, chance in zip(self.outcomes, chances, strict=True)}
+
+    def collapse(self, rows: Rows, keep: np.ndarray) -> list[Tallied]:
+        return [self.collapse_drawn(rows)(rows.answers)[0]._replace(amount=keep)]
+
+    def collapse_drawn(self, rows: Rows) -> Redraw:
+        tasks, place = rows.distinct(answers=False)
+        return _OutcomeRedraw(OutcomeBlock(tasks, self), place)
+
+
+@pytree
+class OutcomeBlock:
+    """One term for each outcome of each distinct task."""
+
+    rows: Rows
+    response: Discrete = static()
+
+    @property
+    def size(self) -> int:
+        return len(self.rows) * len(self.response.outcomes)
+
+    def __call__(self, p: Params, described: Columns) -> Array:
+        return self.response.log_probs(p, self.rows.at(described), self.rows.tasks).ravel()
+
+
+@pytree
+class _OutcomeRedraw:
+    block: OutcomeBlock
+    place: Array
+
+    def __call__(self, answers: Columns) -> list[Tallied]:
+        return [one_each(self.block, answers["choice"] * len(self.block.rows) + self.place, np.ones(len(self.place)))]

@@ -1,0 +1,248 @@
+"""Answers on the value scale: time trade-off and standard gamble.
+
+    answer = exposure × (1 − loss + intercept) + σ × error
+
+The answer lies between `lower` and `upper`: equal if it is exact, infinite on a censored side. Exposure is 1, except
+under the episodic rule of Craig and Busschbach (2009), where it is the share of the horizon spent in the state.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxval.instruments import Instrument
+from jaxval.models.forms import state_positions
+from jaxval.models.parameters import Groups, Parameter, Params
+from jaxval.models.response import Redraw, Response, RowBlock, Tallied, one_each
+from jaxval.models.rows import Columns, Rows
+from jaxval.models.terms import level_dummies
+from jaxval.numerics.distributions import DISTRIBUTIONS
+from jaxval.numerics.sparse import Sparse, take
+from jaxval.numerics.special import LOG_SQRT_2PI
+from jaxval.numerics.trees import Array, pytree, static
+
+
+@dataclass(frozen=True)
+class Cardinal(Response):
+    instrument: Instrument | None = None
+    errors: str = "normal"
+    heteroskedastic: str | None = None
+    states: tuple[str, ...] = ()  # those with their own σ
+    shapes: tuple[str, ...] = ("exact",)  # which of exact, open (one bound) and closed (two bounds) answers occur
+    # These four only tell the simulator how answers are recorded.
+    censor: float | None = None
+    censor_above: float | None = None
+    interval_width: float | None = None
+    episodic: bool = False
+
+    @property
+    def own_groups(self) -> Groups:
+        sigma = "sigma" if self.kind == "tto" else f"sigma_{self.kind}"
+        if self.heteroskedastic is None:
+            return {f"{self.kind}.noise": (Parameter(sigma, -1.0, "log"),)}
+        if self.heteroskedastic == "states":
+            return {f"{self.kind}.noise": tuple(Parameter(f"{sigma}_{code}", -1.0, "log") for code in self.states)}
+        slopes = ("loss",) if self.heteroskedastic == "mean" else self._instrument.level_terms
+        named = (Parameter(f"log_{sigma}_{slope}") for slope in slopes)
+        return {f"{self.kind}.noise": (Parameter(f"log_{sigma}", -1.0), *named)}
+
+    @property
+    def _instrument(self) -> Instrument:
+        assert self.instrument is not None
+        return self.instrument
+
+    def start(self, rows: Rows) -> dict[str, float]:
+        lower, upper = rows.answers["lower"], rows.answers["upper"]
+        seen = np.where(np.isfinite(upper), upper, np.where(np.isfinite(lower), lower, 0.0))
+        log_spread = float(np.log(max(seen.std(), 0.05)))
+        noise = self.own_groups[f"{self.kind}.noise"]
+        return {parameter.name: log_spread for parameter in (noise if self.heteroskedastic == "states" else noise[:1])}
+
+    def traits(self, levels: Array) -> Array:
+        if self.heteroskedastic == "levels":
+            return level_dummies(self._instrument, levels)
+        if self.heteroskedastic == "states":
+            return state_positions(self._instrument, self.states, levels)
+        return super().traits(levels)
+
+    def describe(self, p: Params, loss: Array, traits: Array) -> Columns:
+        noise = p[f"{self.kind}.noise"]
+        if self.heteroskedastic == "levels":
+            log_sigma = noise[0] + traits @ noise[1:]
+        elif self.heteroskedastic == "mean":
+            log_sigma = noise[0] + noise[1] * loss
+        elif self.heteroskedastic == "states":
+            log_sigma = take(jnp.append(noise, jnp.nan), traits[..., 0])
+        else:
+            log_sigma = jnp.full(loss.shape, noise[0])
+        return {"value": 1 - loss, "log_sigma": log_sigma, "inverse_sigma": jnp.exp(-log_sigma)}
+
+    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: Array = 0.0) -> Array:
+        errors = DISTRIBUTIONS[self.errors]
+        lower, upper, inverse_sigma = answers["lower"], answers["upper"], at["inverse_sigma"][:, 0]
+        mean = answers["exposure"] * (at["value"][:, 0] + shift)
+        has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
+        # Infinite bounds are kept out of the arithmetic, where they would make gradients NaN.
+        bound = jnp.where(has_upper, upper, lower)
+        z = (bound - mean) * (jnp.where(has_upper, 1.0, -1.0) * inverse_sigma)
+        cases = []
+        if "exact" in self.shapes:
+            cases.append((lower == upper, errors.log_pdf(z) - at["log_sigma"][:, 0]))
+        if "open" in self.shapes:
+            cases.append((has_lower != has_upper, errors.log_cdf(z)))
+        if "closed" in self.shapes:
+            closed = has_lower & has_upper & (lower < upper)
+            cases.append((closed, errors.log_between(z - jnp.where(closed, upper - lower, 1.0) * inverse_sigma, z)))
+        result = cases[0][1]
+        for applies, log_prob in cases[1:]:
+            result = jnp.where(applies, log_prob, result)
+        return result
+
+    def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+        return self.record(self.draw(key, at, shift), at["value"][:, 0] + shift)
+
+    def draw(self, key: Array, at: Columns, shift: Array = 0.0) -> Array:
+        """Values as felt, before they are recorded."""
+        value = at["value"][:, 0] + shift
+        return value + DISTRIBUTIONS[self.errors].sample(key, value.shape) / at["inverse_sigma"][:, 0]
+
+    def record(self, drawn: Array, value: Array) -> Columns:
+        """Answers as the interview would record them."""
+        exposure = jnp.ones_like(drawn)
+        if self.episodic:
+            # Worse than dead, answer = value × (1 + answer) + error: the answer sets its own exposure.
+            drawn = jnp.where(drawn < 0, jnp.maximum(drawn / jnp.maximum(1 - value, 1e-6), -1.0), drawn)
+            exposure = 1 + jnp.minimum(drawn, 0.0)
+        lower = upper = drawn
+        if self.interval_width:
+            lower = jnp.floor(drawn / self.interval_width) * self.interval_width
+            upper = lower + self.interval_width
+        lower, upper = censored(lower, upper, self.censor, self.censor_above)
+        return {"lower": lower, "upper": upper, "exposure": exposure}
+
+    def predict(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+        value, inverse_sigma = at["value"][:, 0] + shift, at["inverse_sigma"][:, 0]
+        result = {"predicted": value, "sigma": 1 / inverse_sigma}
+        if self.censor is not None:
+            result["p_censored"] = jnp.exp(DISTRIBUTIONS[self.errors].log_cdf((self.censor - value) * inverse_sigma))
+        return result
+
+    def narrowed(self, rows: Rows) -> Cardinal:
+        return replace(self, shapes=answer_shapes(rows.answers["lower"], rows.answers["upper"]))
+
+    def _exact_normal(self, rows: Rows) -> np.ndarray:
+        return (rows.answers["lower"] == rows.answers["upper"]) & (self.errors == "normal")
+
+    def collapse(self, rows: Rows, keep: np.ndarray) -> list[Tallied]:
+        exact = self._exact_normal(rows)
+        result = []
+        if exact.any():
+            index = np.flatnonzero(exact)
+            moments = _tally_moments(int(rows.slots.max()) + 1, rows.slots[index, 0], rows.select(index), keep[index])
+            result.append(moments._replace(row=index[moments.row]))
+        if not exact.all():
+            index = np.flatnonzero(~exact)
+            distinct, place = rows.select(index).distinct(answers=True)
+            result.append(Tallied(RowBlock(distinct, self.narrowed(distinct)), index, place, keep[index]))
+        return result
+
+    def collapse_drawn(self, rows: Rows) -> Redraw:
+        if self.errors != "normal" or self.interval_width or self.episodic:
+            return super().collapse_drawn(rows)
+        states = int(rows.slots.max()) + 1
+        ends = [(-np.inf, self.censor), (self.censor_above, np.inf)]
+        tails = []
+        for lower, upper in (bounds for bounds in ends if None not in bounds):
+            answers = {"lower": np.full(states, lower), "upper": np.full(states, upper), "exposure": np.ones(states)}
+            each_state = Rows(np.zeros(states, np.int32), np.arange(states)[:, None], {}, answers)
+            tails.append(RowBlock(each_state, self.narrowed(each_state)))
+        return _MomentRedraw(rows.slots[:, 0], tails, states)
+
+    def gaussian_part(self, rows: Rows, keep: np.ndarray, states: int) -> tuple[np.ndarray, Any]:
+        exact = self._exact_normal(rows)
+        answer, exposure = rows.answers["upper"][exact], rows.answers["exposure"][exact]
+
+        def build(owner: np.ndarray, owners: int) -> GaussianSums:
+            def by_state(amount: np.ndarray) -> Sparse:
+                return Sparse(owner[exact], rows.slots[exact, 0], amount * keep[exact], (owners, states))
+
+            squares, products = by_state(exposure**2), by_state(exposure * answer)
+            if self.heteroskedastic:
+                return GaussianSums(squares.compact(), products.compact(), None)
+            return GaussianSums(squares.compact(), products.times(np.ones(states)), squares.times(np.ones(states)))
+
+        return exact, build
+
+
+def censored(lower: Array, upper: Array, below: float | None, above: float | None) -> tuple[Array, Array]:
+    """Bounds once answers at or beyond the censoring points say only that they are there."""
+    xp = lower.__array_namespace__()
+    if below is not None:
+        lower, upper = xp.where(lower <= below + 1e-6, -np.inf, lower), xp.maximum(upper, below)
+    if above is not None:
+        lower, upper = xp.minimum(lower, above), xp.where(upper >= above - 1e-6, np.inf, upper)
+    return lower, upper
+
+
+def answer_shapes(lower: np.ndarray, upper: np.ndarray) -> tuple[str, ...]:
+    bounded = np.isfinite(lower) & np.isfinite(upper)
+    present = {"exact": lower == upper, "open": ~bounded, "closed": bounded & (lower < upper)}
+    return tuple(shape for shape, rows in present.items() if rows.any())
+
+
+@pytree
+class MomentBlock:
+    """Exact normal answers y with exposure x: the coefficients of each state's n, Σx², Σxy and Σy²."""
+
+    states: int = static()
+
+    @property
+    def size(self) -> int:
+        return 4 * self.states
+
+    def __call__(self, p: Params, described: Columns) -> Array:
+        value, precision = described["value"][: self.states], described["inverse_sigma"][: self.states] ** 2
+        constant = -described["log_sigma"][: self.states] - LOG_SQRT_2PI
+        return jnp.concatenate([constant, -0.5 * precision * value**2, precision * value, -0.5 * precision])
+
+
+def _tally_moments(states: int, state: Array, rows: Rows, keep: Array) -> Tallied:
+    xp = keep.__array_namespace__()
+    y, x = xp.where(keep != 0, rows.answers["upper"], 0.0), rows.answers["exposure"]
+    term = xp.concat([state + moment * states for moment in range(4)])
+    amount = xp.concat([keep, keep * x * x, keep * x * y, keep * y * y])
+    return Tallied(MomentBlock(states), np.tile(np.arange(len(state)), 4), term, amount)
+
+
+@pytree
+class _MomentRedraw:
+    state: Array
+    tails: list[RowBlock]
+    states: int = static()
+
+    def __call__(self, answers: Columns) -> list[Tallied]:
+        lower, upper = answers["lower"], answers["upper"]
+        result = [_tally_moments(self.states, self.state, Rows(None, None, {}, answers), (lower == upper) * 1.0)]
+        for tail in self.tails:
+            here = (lower == tail.rows.answers["lower"][0]) & (upper == tail.rows.answers["upper"][0])
+            result.append(one_each(tail, self.state, here * 1.0))
+        return result
+
+
+@pytree
+class GaussianSums:
+    """Each respondent's a = Σ x²/σ² and b = Σ x·residual/σ² over their exact answers."""
+
+    squares: Any  # (respondents, states): Σ x²
+    products: Any  # Σ xy, likewise; already summed over states if σ is constant
+    all_squares: Array | None  # `squares` summed over states if σ is constant
+
+    def __call__(self, described: Columns) -> tuple[Array, Array]:
+        value, precision = described["value"], described["inverse_sigma"] ** 2
+        if self.all_squares is not None:
+            return precision[0] * self.all_squares, precision[0] * (self.products - self.squares @ value)
+        return self.squares @ precision, self.products @ precision - self.squares @ (precision * value)

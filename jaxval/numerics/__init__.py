@@ -1,0 +1,1 @@
+"""Stable special functions, quadrature and small linear algebra, on arrays."""

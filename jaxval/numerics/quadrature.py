@@ -1,0 +1,57 @@
+"""Adaptive Gauss-Hermite quadrature of many one-dimensional integrals at once."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from jaxval.numerics.trees import Array
+
+Elementwise = Callable[[Array], Array]
+
+
+@functools.cache
+def normal_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for a mean over the standard normal."""
+    nodes, weights = hermegauss(count)
+    return nodes, weights / weights.sum()
+
+
+def posterior_shape(log_factor: Elementwise, size: int) -> tuple[Array, Array]:
+    """Mode and spread of each φ(z)·exp(log_factor(z)), for concave `log_factor`.
+
+    Newton steps are kept in a bracket: the curvature is at least 1, so the mode lies between z and z + slope.
+    """
+
+    def slope_at(z: Array) -> Array:
+        return jax.jvp(log_factor, (z,), (jnp.ones_like(z),))[1] - z
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        z, low, high, _, _, count = state
+        slope, bend = jax.jvp(slope_at, (z,), (jnp.ones_like(z),))
+        curvature = jnp.maximum(-bend, 1.0)
+        low = jnp.maximum(low, z + jnp.minimum(slope, 0))
+        high = jnp.minimum(high, z + jnp.maximum(slope, 0))
+        newton = z + slope / curvature
+        # Newton can bounce between the two flat tails of a logistic factor; every fourth step halves the bracket.
+        settled = jnp.abs(slope) < 1e-3 * jnp.sqrt(curvature)
+        bisect = ~settled & ((newton < low) | (newton > high) | (count % 4 == 3) & (count > 4))
+        return jnp.where(bisect, (low + high) / 2, newton), low, high, curvature, jnp.all(settled), count + 1
+
+    edge = jnp.full(size, jnp.inf)
+    start = (jnp.zeros(size), -edge, edge, jnp.ones(size), jnp.array(False), jnp.array(0))
+    mode, _, _, curvature, _, _ = jax.lax.while_loop(lambda state: ~state[4] & (state[5] < 60), step, start)
+    return mode, jax.lax.rsqrt(curvature)
+
+
+def log_normal_mean(log_factor: Elementwise, mode: Array, spread: Array, count: int) -> Array:
+    """log ∫ φ(z)·exp(log_factor(z)) dz for each element, with `count` nodes around `mode`."""
+    nodes, weights = normal_nodes(count)
+    z = mode + spread * nodes[:, None]
+    log_weights = (np.log(weights) + 0.5 * nodes**2)[:, None] - 0.5 * z * z + jnp.log(spread)
+    return jax.nn.logsumexp(jax.vmap(log_factor)(z) + log_weights, axis=0)

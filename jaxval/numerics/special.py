@@ -1,0 +1,106 @@
+"""Log-probabilities that stay accurate in the tails, with their first and second derivatives.
+
+Each has its own derivative rule, so a gradient-only program never evaluates the logarithm.
+"""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from jaxval.numerics.trees import Array
+
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+_PIVOT = 4.5
+
+
+def _exact_tail_ratio(x: float) -> float:
+    """Φ(−x)/φ(x) for x ≥ 0: from erfc near zero, and from Laplace's continued fraction beyond."""
+    if x < 3:
+        return 0.5 * math.erfc(x / math.sqrt(2)) * math.exp(0.5 * x * x + LOG_SQRT_2PI)
+    fraction = x
+    for depth in range(120, 0, -1):
+        fraction = x + depth / fraction
+    return 1 / fraction
+
+
+def _smooth_tail_ratio(nodes: np.ndarray) -> np.ndarray:
+    return np.array([(x + _PIVOT) * _exact_tail_ratio(x) for x in _PIVOT * (1 + nodes) / (1 - nodes)])
+
+
+_TAIL_POLYNOMIAL = tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(_smooth_tail_ratio, 20))[::-1].tolist())
+
+
+def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
+    total = coefficients[0]
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
+    return total
+
+
+def _tail_ratio(x: Array) -> Array:
+    """Φ(−x)/φ(x) for x ≥ 0, as one polynomial over the whole half-line: no branches, so it vectorises."""
+    inverse = 1 / (x + _PIVOT)
+    return inverse * _horner(_TAIL_POLYNOMIAL, 1 - 2 * _PIVOT * inverse)
+
+
+def log_normal_pdf(x: Array) -> Array:
+    return -0.5 * x * x - LOG_SQRT_2PI
+
+
+@jax.custom_jvp
+def normal_hazard(x: Array) -> Array:
+    """φ(x)/Φ(x), the derivative of log Φ."""
+    ratio, density = _tail_ratio(jnp.abs(x)), jnp.exp(log_normal_pdf(x))
+    return jnp.where(x < 0, 1.0, density) / jnp.where(x < 0, ratio, 1 - density * ratio)
+
+
+@normal_hazard.defjvp
+def _normal_hazard_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (dx,) = primals, tangents
+    hazard = normal_hazard(x)
+    # x + hazard cancels in the far left tail, where the asymptotic series is exact to rounding.
+    far = jnp.minimum(x, -200.0) ** -2
+    return hazard, dx * jnp.where(x < -200, -1 + far - 6 * far * far, -hazard * (x + hazard))
+
+
+@jax.custom_jvp
+def log_normal_cdf(x: Array) -> Array:
+    """log Φ(x), to an absolute error near 1e-15 on the right and that relative error on the left."""
+    ratio, log_density = _tail_ratio(jnp.abs(x)), log_normal_pdf(x)
+    inner = jnp.where(x < 0, ratio, 1 - jnp.exp(log_density) * ratio)
+    return jnp.where(x < 0, log_density, 0.0) + jnp.log(inner)
+
+
+log_normal_cdf.defjvps(lambda dx, _, x: dx * normal_hazard(x))
+
+
+@jax.custom_jvp
+def log_sigmoid(x: Array) -> Array:
+    return jnp.minimum(x, 0) - jnp.log1p(jnp.exp(-jnp.abs(x)))
+
+
+log_sigmoid.defjvps(lambda dx, _, x: dx * jax.nn.sigmoid(-x))
+
+
+def expm1_ratio(x: Array) -> Array:
+    """(eˣ − 1)/x, smooth through zero."""
+    small = jnp.abs(x) < 1e-2
+    safe = jnp.where(small, 1.0, x)
+    return jnp.where(small, _horner(tuple(1 / math.factorial(k) for k in range(8, 0, -1)), x), jnp.expm1(safe) / safe)
+
+
+def log1p_ratio(x: Array) -> Array:
+    """log(1 + x)/x, smooth through zero."""
+    small = jnp.abs(x) < 1e-2
+    safe = jnp.where(small, 1.0, x)
+    return jnp.where(small, _horner(tuple(1 / k for k in range(10, 0, -1)), -x), jnp.log1p(safe) / safe)
+
+
+def safe_power(base: Array, exponent: Array) -> Array:
+    """base ** exponent for base ≥ 0 and exponent > 0, with finite derivatives at base 0."""
+    return jnp.where(base > 0, jnp.exp(exponent * jnp.log(jnp.where(base > 0, base, 1.0))), 0.0)

@@ -1,0 +1,23 @@
+"""Frozen dataclasses that JAX treats as pytrees, so that data reaches compiled programs as arguments."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+T = TypeVar("T")
+
+# A NumPy array on the host, or a JAX array or tracer inside a program.
+Array = Any
+
+
+def static() -> Any:
+    """A field that is hashable and fixed at compile time."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))

@@ -1,0 +1,64 @@
+"""What a fit holds."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxval.instruments import Instrument
+from jaxval.layout import Layout
+from jaxval.spec import Spec
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """The estimates as the engine holds them (see `models.anchors`), from which any state can be valued."""
+
+    point: np.ndarray
+    covariance: np.ndarray
+    draws: np.ndarray | None = None  # the replicates that succeeded, or posterior draws
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitRecord:
+    spec: Spec
+    parameters: pd.DataFrame  # term, estimate, se, lower, upper, z, p, and latent and latent_se under a ratio anchor
+    covariance: pd.DataFrame  # of `parameters`, by the delta method
+    value_set: pd.DataFrame | None  # state, value, se, lower, upper; None if latent, or too many states to list
+    loglik: float | None
+    aic: float | None  # None where it does not hold: under sampling weights, GLS or a composite likelihood
+    bic: float | None
+    converged: bool
+    free_parameters: int
+    respondents: int
+    answers: Mapping[str, int]  # rows by kind of table
+    bootstrap: Mapping[str, int]  # requested, failed, and rescued (refitted by the slower, safeguarded method)
+    replicates: pd.DataFrame | None  # one row a replicate, one column a term; NaN where it failed
+    tables: Mapping[str, pd.DataFrame]  # further results by name, each also saved as NAME.csv
+    notes: tuple[str, ...]  # how the data was read and used
+    warnings: tuple[str, ...]
+    _layout: Layout
+    _estimates: Estimates
+    _provenance: Mapping[str, Any] = field(default_factory=dict)  # sources, paths, options, versions, fingerprint
+    _words: Mapping[str, str] = field(
+        default_factory=dict
+    )  # for other estimators: "model" adds, "uncertainty" replaces
+    _attachments: Mapping[str, bytes] = field(default_factory=dict)  # files saved and loaded as they are
+
+    @property
+    def instrument(self) -> Instrument:
+        return self._layout.instrument
+
+    @property
+    def latent(self) -> bool:
+        """Whether the losses are on an arbitrary scale, for want of an anchor."""
+        return self._layout.anchor == "none"
+
+    @property
+    def interval(self) -> str:
+        """How `lower` and `upper` were made."""
+        return self.spec.interval or ("delta" if self._estimates.draws is None else "percentile")

@@ -1,0 +1,130 @@
+"""A fit in words: its model, and the summary that the command prints."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from jaxval.results.fit import FitRecord
+from jaxval.spec import CustomForm
+
+TABLE_NAMES = {
+    "tto": "TTO answers",
+    "dce": "choices",
+    "rank": "ranked states",
+    "risk": "risky choices",
+    "sg": "gambles",
+}
+_ANCHORS = {
+    "answers": "The answers themselves put values on the scale where full health is 1 and dead is 0.",
+    "none": "LATENT SCALE: there is no anchor, so these losses are not on the QALY scale. Give --anchor for a value set.",
+    "duration": "Anchored by duration: value = 1 − latent loss / latent worth of a year in full health.",
+    "dead": "Anchored on dead: value = 1 − latent loss / latent loss of dead.",
+    "worst": "Anchored on a given value of the worst state.",
+    "worst-observed": "Anchored on the mean TTO value of the worst state.",
+    "worst-predicted": "Anchored on the worst state's value in a TTO model.",
+    "mapping": "Anchored by least squares of TTO state means on latent values; the losses below stay latent.",
+}
+_INTERVALS = {
+    "delta": "delta method",
+    "fieller": "Fieller's method",
+    "percentile": "bootstrap percentiles",
+    "bca": "bootstrap BCa",
+}
+
+
+def _form(fit: FitRecord) -> str:
+    spec = fit.spec
+    if isinstance(spec.form, CustomForm):
+        return "Form: loss = the user's function of the levels."
+    formula = {
+        "main": f"Σ loss of each dimension's level ({spec.coding} coding)",
+        "multiplicative": "Σ dimension weight × level fraction",
+        "states": "one parameter a state",
+    }[spec.form]
+    extras = "".join(f" + {term}" for term in spec.terms)
+    extras += "".join(f", shifted by {column}" for column in spec.shift_by)
+    extras += "".join(f", scaled by {column}" for column in spec.scale_by)
+    return f"Form: loss = {formula}{extras}{', never lower at a worse level' * spec.monotone}; value = 1 − loss."
+
+
+def _tto(fit: FitRecord) -> str:
+    spec, gls = fit.spec, fit.spec.estimator == "gls"
+    mean = "years in the state × value" if spec.worse_than_dead == "episodic" else "value"
+    intercept = " + respondent's intercept" * ("tto" in spec.random_intercept or gls)
+    details = {
+        "log σ linear in the levels": spec.heteroskedastic == "levels",
+        "log σ linear in the loss": spec.heteroskedastic == "mean",
+        "one σ a state": spec.heteroskedastic == "states",
+        f"censored at {spec.censor}": spec.censor is not None,
+        f"censored above at {spec.censor_above}": spec.censor_above is not None,
+        f"worse than dead by the {spec.worse_than_dead} rule": bool(spec.worse_than_dead),
+        "by GLS": gls,
+    }
+    chosen = "".join(f"; {text}" for text, applies in details.items() if applies)
+    return f"TTO: answer = {mean}{intercept} + σ × {spec.errors} error{chosen}."
+
+
+def _choices(fit: FitRecord) -> str:
+    spec = fit.spec
+    years = "worth of the years" if spec.categorical_duration or spec.discounting != "none" else "years"
+    utility = f"θ × {years} × value" if fit._layout.durations else "θ × value"
+    details = {
+        f"{spec.discounting} discounting": spec.discounting != "none",
+        "level effects apart from time": spec.level_effects,
+        "a constant for side A": spec.side_constant,
+        "a respondent's leaning to side A": "dce" in spec.random_intercept,
+    }
+    return f"Choices: {spec.link} on utility = {utility}{''.join(f'; {t}' for t, on in details.items() if on)}."
+
+
+def model_in_words(fit: FitRecord) -> list[str]:
+    """One sentence for the form, each table and the anchor."""
+    spec, layout = fit.spec, fit._layout
+    logit = f"exploded logit, {spec.ties.title()} ties{', from the worst up' * spec.reverse},"
+    weighting = "expected utility" if spec.weighting == "none" else f"rank-dependent utility ({spec.weighting})"
+    corrected = f", risks weighted ({spec.weighting}, γ = {spec.sg_gamma})" * bool(spec.sg_gamma)
+    responses = {
+        "tto": _tto(fit),
+        "dce": _choices(fit),
+        "rank": f"Rankings: {logit if spec.link == 'logit' else 'exploded probit'} on utility = θ × value.",
+        "risk": f"Risky choices: ordered probit on the difference in {weighting}, with indifference band ±κ.",
+        "sg": f"Gambles: 1 − risk of dead / risk of the state = value + σ × normal error{corrected}.",
+    }
+    kinds = (*layout.kinds, *["tto"] * (layout.anchor == "worst-predicted"))
+    people = [fit._words["model"]] if "model" in fit._words else []
+    return [_form(fit), *(responses[kind] for kind in kinds), *people, _ANCHORS[layout.anchor]]
+
+
+def uncertainty_in_words(fit: FitRecord) -> str:
+    if "uncertainty" in fit._words:
+        return fit._words["uncertainty"]
+    errors = "clustered by respondent" if fit.spec.se == "cluster" else "from the Hessian"
+    if fit.bootstrap["requested"]:
+        errors = (
+            f"from {fit.bootstrap['requested']:,} bootstrap replicates, of which {fit.bootstrap['failed']:,} failed"
+        )
+    return f"Standard errors {errors}; 95% intervals by {_INTERVALS[fit.interval]}."
+
+
+def table_text(frame: pd.DataFrame, digits: int = 4) -> str:
+    return frame.to_string(index=False, na_rep="", float_format=lambda x: f"{round(x, digits) + 0.0:.{digits}f}")
+
+
+def fit_summary(fit: FitRecord) -> str:
+    counts = ", ".join(f"{count:,} {TABLE_NAMES[kind]}" for kind, count in fit.answers.items())
+    weighted = f', weighted by "{fit.spec.weights}"' * bool(fit.spec.weights)
+    lines = [f"{fit.instrument.name}: {fit.respondents:,} respondents{weighted}; {counts}", *model_in_words(fit)]
+    measures = {"Log-likelihood": fit.loglik, "AIC": fit.aic, "BIC": fit.bic}
+    shown = [f"{name} {value:.3f}" for name, value in measures.items() if value is not None]
+    lines += [", ".join([*shown, f"{fit.free_parameters} free parameters"]) + ".", uncertainty_in_words(fit), ""]
+    lines.append(table_text(fit.parameters[["term", "estimate", "se", "lower", "upper"]]))
+    for name in ("tests", "class_counts", "classes", "exclusions"):
+        if name in fit.tables:
+            lines += ["", table_text(fit.tables[name])]
+    if fit.value_set is not None:
+        ordered = fit.value_set[fit.value_set["state"] != fit.instrument.full_health].sort_values("value")
+        spread = sorted({round(share * (len(ordered) - 1)) for share in (0, 0.25, 0.5, 0.75, 1)}, reverse=True)
+        worse = int((ordered["value"] < 0).sum())
+        lines += ["", f"Value set: {len(fit.value_set):,} states, {worse:,} worse than dead. From mildest to worst:"]
+        lines.append(table_text(ordered.iloc[spread]))
+    return "\n".join(lines)
