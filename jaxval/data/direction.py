@@ -26,7 +26,7 @@ def level_matrix(codes: np.ndarray) -> np.ndarray:
 def dominance(codes: np.ndarray, years: np.ndarray | None = None, risks: np.ndarray | None = None) -> np.ndarray:
     """For pairs, shape (tasks, 2): 1 where the first is as good in all and better in something, -1 for the second.
 
-    More years count as better only in full health, since any other state may be worse than dead.
+    More years count as better, as is usual. Dead compares only with itself and with full health.
     """
     levels = level_matrix(codes)
     full, dead = (levels == 1).all(axis=2), codes == DEAD
@@ -35,8 +35,10 @@ def dominance(codes: np.ndarray, years: np.ndarray | None = None, risks: np.ndar
         good = (levels[:, one] <= levels[:, other]).all(axis=1) | (dead[:, one] & dead[:, other])
         good |= full[:, one] & dead[:, other]
         if years is not None:
-            good &= (years[:, one] == years[:, other]) | (full[:, one] & (years[:, one] > years[:, other]))
-        return good if risks is None else good & (risks[:, one] <= risks[:, other])
+            good &= (years[:, one] >= years[:, other]) | dead[:, other]
+        if risks is not None:
+            return (good & (risks[:, one] <= risks[:, other])) | full[:, one] | (risks[:, one] == 0)
+        return good
 
     return as_good(0, 1).astype(int) - as_good(1, 0)
 
