@@ -101,7 +101,7 @@ def _fit(text: str, separator: str) -> tuple[bool, int, float, int]:
         return False, 0, 0.0, 0
     width, times = max(Counter(map(len, rows)).items(), key=lambda each: (each[1], each[0]))
     known = max(sum(map(names.is_known, row)) for row in rows)
-    if separator == " " and (times < 0.8 * len(rows) or any(mark in "".join(rows[-1]) for mark in ";\t|")):
+    if separator == " " and (times < 0.8 * (len(rows) - 1) or any(mark in "".join(rows[-1]) for mark in ";\t|")):
         return False, 0, 0.0, 0
     spans_header = any(len(row) > 1 and any(map(str.isalpha, "".join(row))) for row in rows)
     return (width > 1 or known > 1) and spans_header, known, times / len(rows), width * (separator != " ")

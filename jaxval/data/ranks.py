@@ -13,19 +13,24 @@ from jaxval.data.table import Table, count, rows_named
 
 def ranking_ids(table: Table) -> np.ndarray:
     """One integer for each ranking: a respondent's rows, split by the `ranking` column if there is one."""
-    parts = [table.find("respondent"), table.find("ranking")]
-    if parts[1] == table.find("rank"):
-        parts[1] = None
-    if not parts[0] and not parts[1]:
-        parts[1] = table.find("block")
-    keys = [pd.factorize(table.labels(name))[0] for name in parts if name] or [np.zeros(len(table), dtype=int)]
+    return _groups(table, table.find("respondent") or table.find("block"), _ranking_column(table))
+
+
+def _groups(table: Table, *columns: str | None) -> np.ndarray:
+    keys = [pd.factorize(table.labels(name))[0] for name in columns if name] or [np.zeros(len(table), dtype=int)]
     return pd.factorize(keys[0] * (int(keys[-1].max()) + 1) + keys[-1])[0]
+
+
+def _ranking_column(table: Table) -> str | None:
+    """The column that tells rankings apart. One that only counts a respondent's rows does not."""
+    name = table.find("ranking")
+    return name if name and _groups(table, table.find("respondent"), name).max() + 1 < len(table) else None
 
 
 def read_rank(table: Table, states: States, answers: dict[str, str]) -> dict[str, np.ndarray]:
     codes, ranking = states.read(table), ranking_ids(table)
     column = states.columns(table)[0]
-    if (name := table.find("ranking")) and name not in answers.values():
+    if name := _ranking_column(table):
         table.claim(name, "ranking")
     twice = pd.DataFrame({"ranking": ranking, "state": codes}).duplicated().to_numpy()
     if twice.any():

@@ -82,7 +82,8 @@ class States:
             raise self._absent(table, side, tidy)
         if found == [table.find(role, side)]:
             column = _code_column(table.columns[table.claim(found[0], tidy)])
-            plain = ["" if is_missing(text) else plain_code(text) for text in column.texts]
+            absent = table.reading.missing
+            plain = ["" if is_missing(text) or whole(text) in absent else plain_code(text) for text in column.texts]
         else:
             table.used.update(found)
             table.note(f"{tidy} is read from the columns {', '.join(found)}.")

@@ -34,7 +34,8 @@ def read_tto(table: Table, states: States, answers: dict[str, str], infer: bool 
         table.claim(name, role)
     unused = [each for role in ("value", "years", "lower") if (each := table.find(role)) and each not in table.used]
     if answers and unused:
-        table.note(f'answers are read from {" and ".join(answers.values())}, not from "{unused[0]}" (see --columns).')
+        say = table.warn if "lower" in answers else table.note
+        say(f'answers are read from {" and ".join(answers.values())}, not from "{unused[0]}" (see --columns).')
     if "years" in answers:
         return tidy | _years(table, answers["years"])
     if not answers:
