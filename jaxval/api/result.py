@@ -35,10 +35,20 @@ class Result:
     def __repr__(self) -> str:
         return self.summary()
 
+    def _report(self, *, fragment: bool = False) -> str:
+        # Imported here so that a result that is never shown does not pay for Jinja2.
+        from jaxval.report.page import render
+
+        return render(self, fragment=fragment)
+
+    def _repr_html_(self) -> str:
+        return self._report(fragment=True)
+
     def save(self, folder: str | Path) -> list[Path]:
-        """Write the result's files into a folder: all of them or none, and never over an input."""
+        """Write the result's files and report.html into a folder: all of them or none, and never over an input."""
         inputs = self._provenance.get("paths", ())
-        return write_files(folder, self._files({}), inputs=inputs, stale=self._stale(folder))
+        files = self._files({"report.html": self._report()})
+        return write_files(folder, files, inputs=inputs, stale=self._stale(folder))
 
 
 def provenance(study: Study | None, options: Mapping[str, Any], paths: Iterable[str | Path] = ()) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""Pages, plots and exports. They know results by their fields, and never import JAX."""

@@ -1,0 +1,49 @@
+"""The command that made a result, rebuilt from its provenance."""
+
+from __future__ import annotations
+
+import re
+import shlex
+from collections.abc import Mapping
+from typing import Any
+
+from jaxval.options import flag_name
+
+# Options that commands take without a flag.
+_POSITIONAL = {"compare": "value_sets", "score": "patients", "export": "value_set"}
+_OBJECT = re.compile(r"<\w+>")
+
+
+def _parts(value: Any) -> list[str]:
+    if not isinstance(value, list | tuple):
+        return [str(value).removesuffix(".0") if isinstance(value, float) else str(value)]
+    return ["=".join(_parts(each[0]) + _parts(each[1])) if _is_pair(each) else ",".join(_parts(each)) for each in value]
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, list | tuple) and len(value) == 2
+
+
+def command_line(kind: str, options: Mapping[str, Any]) -> str:
+    """A POSIX shell command, without `--out`.
+
+    >>> command_line("fit", {"tto": "my tto.csv", "censor": -1.0, "monotone": True, "fix": [["N3", 0.0]]})
+    "jaxval fit --tto 'my tto.csv' --censor=-1 --monotone --fix N3=0"
+    """
+    words = ["jaxval", kind]
+    for name, value in options.items():
+        parts = _parts(value)
+        if name == _POSITIONAL.get(kind):
+            words[2:2] = parts
+        elif isinstance(value, bool) or not parts:
+            words += [flag_name(name)] * (value is True)
+        else:
+            # An entry that holds options or commas of its own needs a flag to itself.
+            for text in parts if any(" " in part or "," in part for part in parts) else [",".join(parts)]:
+                words += [f"{flag_name(name)}={text}"] if text.startswith("-") else [flag_name(name), text]
+    return shlex.join(words)
+
+
+def has_python_objects(options: Mapping[str, Any]) -> bool:
+    """Whether a DataFrame or a function was given, which no command line can name."""
+    return any(_OBJECT.fullmatch(part) for value in options.values() for part in _parts(value))

@@ -1,0 +1,147 @@
+"""The charts of a fit. Each function gives none if the fit lacks what it shows."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from jaxval.report.blocks import heading, number
+from jaxval.report.chart import Chart, Guide, Series, evenly
+from jaxval.results.fit import FitRecord
+
+_SOURCES = {"tto": "TTO", "sg": "Gamble"}
+_BIN = 0.05  # that of a fit's `answer_counts`
+_MAX_BINS = 80
+
+
+def losses_are_latent(fit: FitRecord) -> bool:
+    return fit._layout.anchor in ("none", "mapping")
+
+
+def level_losses(fit: FitRecord) -> list[Chart]:
+    levels, instrument = fit.tables.get("levels"), fit.instrument
+    if levels is None:
+        return []
+    series = []
+    for index, (name, description) in enumerate(zip(instrument.dimensions, instrument.descriptions, strict=True)):
+        places = np.flatnonzero(levels["dimension"] == name)
+        own = levels.iloc[places]
+        label = name if name == description else f"{name}: {description}"
+        series.append(Series("line", places, own["loss"], own["lower"], own["upper"], label, index, own["term"]))
+    loss = "Latent loss" if losses_are_latent(fit) else "Loss"
+    caption = "Against level 1 of the same dimension, with 95% intervals."
+    caption += " Extra terms come on top." * bool(fit.spec.terms)
+    return [Chart(f"{loss} of each level", "", loss, series, caption, list(levels["term"]), from_zero=True, wide=True)]
+
+
+def observed_against_predicted(fit: FitRecord) -> list[Chart]:
+    charts = []
+    for kind, states in _by_table(fit, "observed") if not fit.latent else []:
+        states = states.dropna(subset=["mean", "predicted"])
+        if states.empty:
+            continue
+        error, shown = states["predicted"] - states["mean"], states.iloc[evenly(len(states))]
+        caption = (
+            f"{len(states):,} states; mean absolute difference {number(error.abs().mean())}, "
+            f"root mean square {number(np.sqrt((error**2).mean()))}."
+        )
+        if fit.spec.censor is not None:
+            caption += " Observed means take censored answers as recorded, so severe states are predicted below them."
+        points = Series("points", shown["predicted"], shown["mean"], names=shown["state"])
+        title = f"{_SOURCES[kind]} means, observed against predicted"
+        charts.append(Chart(title, "Predicted value", "Observed mean", [points], caption, diagonal=True))
+    if (tasks := fit.tables.get("observed_choices")) is not None:
+        charts.append(_choices(tasks))
+    return charts
+
+
+def _choices(tasks: pd.DataFrame) -> Chart:
+    correct = np.average(tasks["correct"], weights=tasks["answers"])
+    caption = f"{len(tasks):,} tasks; the likeliest alternative was chosen in {correct:.1%} of answers."
+    if tasks["answers"].median() >= 10 and len(tasks) <= 2000:
+        names = tasks["state_a"] + " or " + tasks["state_b"]
+        points = Series("points", tasks["predicted_a"], tasks["observed_a"], colour=2, names=names)
+    else:
+        # A share of a few answers is nearly always 0 or 1, and shows nothing.
+        totals = tasks[["predicted_a", "observed_a"]].mul(tasks["answers"], axis=0).assign(answers=tasks["answers"])
+        totals = totals.groupby((tasks["predicted_a"] * 20).astype(int).clip(upper=19)).sum()
+        shares = totals.div(totals["answers"], axis=0)
+        points = Series("points", shares["predicted_a"], shares["observed_a"], colour=2)
+        caption += " Tasks are pooled in steps of 5% of the predicted share."
+    title = "Choices, observed against predicted"
+    return Chart(title, "Predicted share for A", "Observed share", [points], caption, diagonal=True, percent=True)
+
+
+def _by_table(fit: FitRecord, name: str) -> list[tuple[str, pd.DataFrame]]:
+    return list(fit.tables[name].groupby("table", sort=False)) if name in fit.tables else []
+
+
+def _histogram(values: np.ndarray, counts: np.ndarray, colour: int) -> Series:
+    finite = np.isfinite(values)
+    values, counts = values[finite], counts[finite]
+    width = _BIN * max(1, np.ceil(np.ptp(values) / _BIN / _MAX_BINS)) if len(values) else _BIN
+    shares = pd.Series(counts / counts.sum()).groupby((values / width).round() * width).sum()
+    names = [f"share near {number(centre, 2)}" for centre in shares.index]
+    return Series("bars", shares.index, shares, colour=colour, names=names, width=0.88 * width)
+
+
+def answers(fit: FitRecord) -> list[Chart]:
+    charts = []
+    for kind, counts in _by_table(fit, "answer_counts"):
+        total, worse = counts["answers"].sum(), counts.loc[counts["value"] < 0, "answers"].sum()
+        bars = _histogram(counts["value"].to_numpy(), counts["answers"].to_numpy(), 5)
+        caption = f"{total:,} answers, rounded to {_BIN}; {worse / total:.1%} are below 0."
+        charts.append(Chart(f"{_SOURCES[kind]} answers", "Value", "Share of answers", [bars], caption, percent=True))
+    return charts
+
+
+def values(fit: FitRecord) -> list[Chart]:
+    if fit.value_set is None:
+        return []
+    value = fit.value_set["value"].to_numpy()
+    caption = f"{len(value):,} states; {(value < 0).mean():.1%} are worse than dead."
+    bars, dead = _histogram(value, np.ones(len(value)), 0), Guide("x", 0, "dead")
+    return [Chart("Values of the states", "Value", "Share of states", [bars], caption, guides=[dead], percent=True)]
+
+
+def ranked_values(fit: FitRecord) -> list[Chart]:
+    if fit.value_set is None:
+        return []
+    ordered = fit.value_set.sort_values("value", ascending=False)
+    places = evenly(len(ordered), 100)
+    shown = ordered.iloc[places]
+    points = Series("points", places + 1, shown["value"], shown["lower"], shown["upper"], names=shown["state"])
+    caption = f"{len(shown):,} of {len(ordered):,} states, with 95% intervals."
+    return [
+        Chart("From best to worst", "Rank of the state", "Value", [points], caption, guides=[Guide("y", 0, "dead")])
+    ]
+
+
+def posterior_predictive(fit: FitRecord) -> list[Chart]:
+    charts = []
+    for kind, rows in _by_table(fit, "posterior_predictive"):
+        outside = int(((rows["observed"] < rows["lower"]) | (rows["observed"] > rows["upper"])).sum())
+        shown = rows.sort_values("predicted", ascending=False).iloc[evenly(len(rows), 300)]
+        places, names = np.arange(1, len(shown) + 1), shown["label"]
+        series = [
+            Series("points", places, shown["predicted"], shown["lower"], shown["upper"], "predicted", 5, names),
+            Series("points", places, shown["observed"], label="observed", colour=1, names=names),
+        ]
+        caption = f"{outside:,} of {len(rows):,} observed figures lie outside their 95% predictive interval."
+        title = f"Posterior predictive check: {heading(kind)}"
+        charts.append(Chart(title, "In order of prediction", "Observed and predicted", series, caption, wide=True))
+    return charts
+
+
+def value_sets_by(fit: FitRecord, name: str) -> list[Chart]:
+    """Each class's or group's values against the fit's own value set."""
+    frame = fit.tables.get(name)
+    if frame is None or fit.value_set is None or not {"state", "value"} <= set(frame):
+        return []
+    key, series = next(column for column in frame if column != "state"), []
+    own = fit.value_set.set_index("state")["value"]
+    for index, (label, rows) in enumerate(frame.groupby(key, sort=False)):
+        shown = rows.iloc[evenly(len(rows), 300)]
+        series.append(Series("points", shown["state"].map(own), shown["value"], label=f"{key} {label}", colour=index))
+    caption = f"Up to 300 states of each; {name}.csv has all."
+    return [Chart(f"Values by {key}", "The fit's value", f"The {key}'s value", series, caption, diagonal=True)]

@@ -1,0 +1,138 @@
+"""The page of a fit."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from jaxval.report import fit_charts as charts
+from jaxval.report.blocks import Block, Code, Items, Page, Section, Table, heading, number, table
+from jaxval.report.chart import evenly
+from jaxval.results.fit import FitRecord
+from jaxval.results.wording import TABLE_NAMES, model_in_words, uncertainty_in_words
+
+_PEOPLE = ("class_counts", "classes", "class_membership", "respondents", "value_set_by_class", "value_set_by_group")
+_DRAWN = ("levels", "tests", "observed", "observed_choices", "answer_counts", "exclusions", "posterior_predictive")
+_TITLES = {"class_counts": "Number of classes", "respondents": "Each respondent's estimates"}
+_CONVERGED_R_HAT = 1.01
+
+
+def page(fit: FitRecord) -> Page:
+    counts = ", ".join(f"{count:,} {TABLE_NAMES[kind]}" for kind, count in fit.answers.items())
+    weighted = f', weighted by "{fit.spec.weights}"' * bool(fit.spec.weights)
+    observed = table(fit.tables.get("observed"), "Observed states", folded=True, file="observed.csv")
+    moved = "How the value set moves when the respondents who fail a rule are left out."
+    sections = [
+        Section(
+            "Latent losses" if fit.latent else "Value set",
+            [*charts.level_losses(fit), *charts.values(fit), *charts.ranked_values(fit), _states(fit), *_scoring(fit)],
+        ),
+        Section("Model and coefficients", [Items(model_in_words(fit)), *_coefficients(fit)]),
+        Section(
+            "Fit to the answers",
+            [
+                *charts.observed_against_predicted(fit),
+                *charts.answers(fit),
+                *charts.posterior_predictive(fit),
+                observed,
+            ],
+        ),
+        Section("Exclusions", [table(fit.tables.get("exclusions"), "", moved, file="exclusions.csv") or _nobody(fit)]),
+        Section(
+            "Differences between people",
+            [
+                *charts.value_sets_by(fit, "value_set_by_class"),
+                *charts.value_sets_by(fit, "value_set_by_group"),
+                *(_other(fit, name) for name in _PEOPLE if name in fit.tables),
+            ],
+        ),
+        Section("Further results", [_other(fit, name) for name in fit.tables if name not in (*_PEOPLE, *_DRAWN)]),
+    ]
+    title = f"{fit.instrument.name} {'latent estimates, with no value set' if fit.latent else 'value set'}"
+    return Page(title, f"From {counts}{weighted}.", _facts(fit), sections)
+
+
+def _nobody(fit: FitRecord) -> str:
+    rules = ", ".join(fit.spec.exclude)
+    return (
+        f"Rules applied: {rules}."
+        if rules
+        else "No exclusion rule was applied. The command jaxval check screens respondents."
+    )
+
+
+def _facts(fit: FitRecord) -> list[tuple[str, str]]:
+    facts = [(f"{fit.respondents:,}", "respondents"), (f"{fit.free_parameters:,}", "free parameters")]
+    if fit.value_set is not None:
+        value = fit.value_set["value"]
+        lowest = fit.value_set.loc[value.idxmin()]
+        interval = f"{number(lowest['lower'])} to {number(lowest['upper'])}"
+        facts.append((number(lowest["value"]), f"lowest value, {lowest['state']} ({interval})"))
+        facts.append((f"{(value < 0).mean():.1%}", f"of {len(value):,} states are worse than dead"))
+    if "levels" in fit.tables and "inconsistent" in fit.tables["levels"]:
+        facts.append((str(fit.tables["levels"]["inconsistent"].sum()), "inconsistent levels"))
+    return facts
+
+
+def _states(fit: FitRecord) -> Table | None:
+    if fit.value_set is None:
+        return None
+    ordered = fit.value_set.sort_values("value", ascending=False)
+    if len(ordered) <= 50:
+        return table(ordered, "Values")
+    ordered = ordered[ordered["state"] != fit.instrument.full_health]
+    caption = f"From mildest to worst. value_set.csv has all {len(fit.value_set):,} states."
+    return table(ordered.iloc[evenly(len(ordered), 7)], "Some values", caption)
+
+
+def _scoring(fit: FitRecord) -> list[Block]:
+    """The value set as a formula with its numbers, where it is a sum."""
+    if fit.spec.form not in ("main", "multiplicative") or charts.losses_are_latent(fit) or "levels" not in fit.tables:
+        return []
+    losses = additive_losses(fit)
+    if losses is None:
+        return []
+    terms = " ".join(f"{'+' if loss < 0 else '−'}\u00a0{abs(loss):.4f}\u00a0{term}" for term, loss in losses.items())
+    example = fit.instrument.level_terms[0]
+    meaning = f"{example} is 1 if {fit.instrument.descriptions[0]} is at level 2, and otherwise 0; and so on."
+    return [Code(f"value = 1 {terms}"), f"{meaning} The command jaxval export writes this for R, Stata and SPSS."]
+
+
+def additive_losses(fit: FitRecord) -> pd.Series | None:
+    """The loss of each level and extra term, which follow the form's own parameters in the table."""
+    instrument, estimates = fit.instrument, fit.parameters.set_index("term")["estimate"]
+    fractions = sum(count - 2 for count in set(instrument.levels))
+    own = len(instrument.level_terms) if fit.spec.form == "main" else len(instrument.levels) + fractions
+    if fit.spec.classes or fit.spec.mixed:
+        return None
+    return pd.concat([fit.tables["levels"].set_index("term")["loss"], estimates.iloc[own : own + len(fit.spec.terms)]])
+
+
+def _coefficients(fit: FitRecord) -> list[Block | None]:
+    measures = {"Log-likelihood": fit.loglik, "AIC": fit.aic, "BIC": fit.bic}
+    shown = "; ".join(f"{name} {number(value, 2)}" for name, value in measures.items() if value is not None)
+    parameters, caption = fit.parameters.dropna(axis=1, how="all"), uncertainty_in_words(fit)
+    r_hat = parameters.filter(regex=r"^r_?hat$").max(axis=1) > _CONVERGED_R_HAT
+    if r_hat.any():
+        caption += f" Marked rows have R-hat above {_CONVERGED_R_HAT}."
+    levels = fit.tables.get("levels")
+    differ = levels is not None and (fit.spec.form != "main" or fit.spec.coding != "level")
+    return [
+        f"{shown}." if shown else None,
+        table(parameters, "Coefficients", caption, digits=4, marked=r_hat, file="parameters.csv"),
+        table(levels, "Loss of each level", digits=4, folded=True, file="levels.csv") if differ else None,
+        table(fit.tables.get("tests"), "Wald tests"),
+    ]
+
+
+def _other(fit: FitRecord, name: str) -> Table | None:
+    frame = fit.tables[name]
+    title = _TITLES.get(name, heading(name))
+    # Reports get passed around, so rows about single respondents stay in their files.
+    if "respondent" in frame:
+        spread = frame.drop(columns="respondent").select_dtypes("number")
+        if spread.empty:
+            return None
+        frame = spread.describe(percentiles=[0.025, 0.5, 0.975]).T.drop(columns="count").rename(columns={"std": "sd"})
+        caption = f"Over {len(spread):,} rows; {name}.csv has each."
+        return table(frame.rename_axis("quantity").reset_index(), title, caption)
+    return table(frame, title, file=f"{name}.csv")
