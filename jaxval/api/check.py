@@ -6,12 +6,14 @@ import contextlib
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxval import instruments
+from jaxval.api.result import Result, plain_options, provenance
 from jaxval.data import screens, screens_tto
 from jaxval.data.comparison import compare_groups, traits
 from jaxval.data.load import load_study
@@ -23,28 +25,33 @@ from jaxval.data.spreadsheet import csv_text
 from jaxval.data.study import Study
 from jaxval.data.table import count, listed
 from jaxval.errors import JaxvalWarning
+from jaxval.files import Content, check_folder
 from jaxval.options import Options, number, option, several, split_options, text
 
 # Rules about how much was answered, and not about how well.
 _NOT_PROBLEMS = ("incomplete", FLAGGED_ANSWERS)
+_TABLES = ("respondents", "rules", "interviewers", "spikes", "comparison", "unavailable")
 
 
 @dataclass(frozen=True)
 class Checking(Options):
     """The options of `check` besides `Reading` and `Thresholds`. They mean the same as in `fit`."""
 
+    instrument: instruments.Instrument | None = option(
+        None, instruments.resolve, 'A built-in name, or your own as "pain=4,mood=3" or a JSON file. Default: inferred.'
+    )
     exclude: tuple[str, ...] = option((), several(), "Show whom these rules would exclude, and how they differ.")
     worse_than_dead: str | None = option(None, text, "How years traded become values, as in `jaxval fit`.", "RULE")
     horizon: float = option(10.0, number(above=0), "Years lived in the state in a TTO task.")
     lead_time: float = option(10.0, number(above=0), "Years of full health before the state in a lead-time task.")
 
 
-@dataclass(frozen=True, eq=False)
-class Check:
+@dataclass(frozen=True, eq=False, repr=False)
+class Check(Result):
     """What the screens found. A rule's column is empty for a respondent whom it could not judge."""
 
-    study: Study  # with everyone in it
-    thresholds: Thresholds
+    _kind = "check"
+
     exclude: tuple[str, ...]  # the rules asked for, with groups spelled out
     respondents: pd.DataFrame  # a row each: answers, the measures, a column for each rule, `problems`, `excluded`
     rules: pd.DataFrame  # rule, source, fails, screened, failed, share, applied
@@ -54,16 +61,18 @@ class Check:
     unavailable: pd.DataFrame  # rule, reason
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    _study: Study  # with everyone in it
+    _thresholds: Thresholds
+    _provenance: Mapping[str, Any]
 
-    def files(self) -> dict[str, str]:
-        """The CSV outputs by name. Tables without rows have their header only."""
-        names = ("respondents", "rules", "interviewers", "spikes", "comparison", "unavailable")
-        return {f"{name}.csv": csv_text(getattr(self, name)) for name in names}
+    def _files(self, more: Mapping[str, Content]) -> dict[str, Content]:
+        # Tables without rows keep their header, so that none from an earlier run is left behind.
+        return {**{f"{name}.csv": csv_text(getattr(self, name)) for name in _TABLES}, **more}
 
     def summary(self) -> str:
         people = self.respondents
-        sizes = ", ".join(f"{len(table):,} {kind}" for kind, table in self.study.tables.items())
-        lines = [f"{count(len(people), 'respondent')}, {self.study.instrument.name}. Answers: {sizes}.", ""]
+        sizes = ", ".join(f"{len(table):,} {kind}" for kind, table in self._study.tables.items())
+        lines = [f"{count(len(people), 'respondent')}, {self._study.instrument.name}. Answers: {sizes}.", ""]
         width = max(self.rules["rule"].map(len), default=4)
         lines.append(f"{'rule':<{width}}  failed  screened   share  a respondent fails with")
         for rule in self.rules.itertuples():
@@ -80,7 +89,7 @@ class Check:
             lines.append(f"TTO spikes: {shares}.")
         if "over_threshold" in self.interviewers:
             over = self.interviewers.loc[self.interviewers["over_threshold"], "interviewer"]
-            limit = f"{self.thresholds.interviewer_share:.0%} or more of their interviews flagged"
+            limit = f"{self._thresholds.interviewer_share:.0%} or more of their interviews flagged"
             lines.append(f"Interviewers with {limit}: {listed(over, 20) or 'none'} (of {len(self.interviewers):,}).")
         if len(differing := self.comparison.loc[self.comparison["p"] < 0.05, "variable"].unique()):
             who = "Kept and excluded respondents" if people["excluded"].any() else "Those with and without problems"
@@ -89,9 +98,6 @@ class Check:
             grouped = self.unavailable.groupby("reason", sort=False)["rule"]
             lines += ["", "Not screened:", *(f"  {', '.join(rules)}: {reason}." for reason, rules in grouped)]
         return "\n".join(lines)
-
-    def __repr__(self) -> str:
-        return self.summary()
 
 
 def check(
@@ -102,12 +108,13 @@ def check(
     sg: Source | None = None,
     stacked: Source | None = None,
     *,
-    instrument: Any = None,
+    out: str | Path | None = None,
     **options: Any,
 ) -> Check:
     """Run every quality screen that the columns allow. Nobody is marked as excluded unless `exclude` names rules.
 
-    Tables are paths or DataFrames. Options are the fields of `Checking`, `Thresholds` and `Reading`.
+    Tables are paths or DataFrames. The options are those of `jaxval check`, with underscores.
+    With `out`, the result is also saved there.
 
     >>> states = ["21111", "22222", "33333"]
     >>> tto = pd.DataFrame({"respondent": [1, 1, 1, 2, 2, 2], "state": states * 2, "value": [0.9, 0.4, -0.2, 1, 1, 1]})
@@ -118,15 +125,14 @@ def check(
     """
     asked, thresholds, reading = split_options(options, Checking, Thresholds, Reading)
     sources = {"tto": tto, "dce": dce, "rank": rank, "risk": risk, "sg": sg, "stacked": stacked}
-    known = None if instrument is None else instruments.resolve(instrument)
-    study = _with_values(load_study(sources, instrument=known, reading=reading), asked)
+    if out is not None:
+        check_folder(out)
+    study = _with_values(load_study(sources, instrument=asked.instrument, reading=reading), asked)
     outcomes, reasons = screens.run_screens(study, thresholds)
     exclude = screens.rule_names(study, asked.exclude, thresholds)
     people = _respondents(study, outcomes, exclude)
     split = people["excluded"] if people["excluded"].any() else people["problems"] > 0
     result = Check(
-        study=study,
-        thresholds=thresholds,
         exclude=tuple(exclude),
         respondents=people.reset_index(),
         rules=_rules(outcomes, thresholds, exclude),
@@ -138,7 +144,12 @@ def check(
         unavailable=pd.DataFrame(list(reasons.items()), columns=["rule", "reason"]),
         notes=study.notes,
         warnings=(*study.warnings, *_doubts(study)),
+        _study=study,
+        _thresholds=thresholds,
+        _provenance=provenance(study, plain_options(sources, asked, thresholds, reading)),
     )
+    if out is not None:
+        result.save(out)
     for warning in result.warnings:
         warnings.warn(warning, JaxvalWarning, stacklevel=2)
     return result

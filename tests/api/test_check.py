@@ -2,8 +2,10 @@ import io
 
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 from jaxval.api.check import check
+from jaxval.cli import cli
 from jaxval.errors import InputError, JaxvalWarning
 
 VALUES = {"=cmd()": [1, 1, 1], "007": [0.9, 0, 0.5], "7": [0.9, 0.5, -1], "8": [0.8, 0.4, -0.5], "9": [1, 1, 1]}
@@ -44,14 +46,14 @@ def test_kept_and_excluded_are_compared(tto):
     assert result.respondents.query("excluded")["respondent"].tolist() == ["9", "=cmd()"]
     age = result.comparison.set_index("variable").loc["age"]
     assert age[["kept", "excluded", "n_kept", "n_excluded", "test"]].tolist() == [50, 25, 3, 2, "t"]
-    assert len(result.study.tables["tto"]) == 15
+    assert result.respondents["tto_answers"].sum() == 15
 
 
 def test_files_keep_labels_as_text_and_ignore_row_order(tto):
-    files = check(tto).files()
+    files = check(tto)._files({})
     labels = pd.read_csv(io.StringIO(files["respondents.csv"]), dtype=str)["respondent"]
     assert labels.tolist() == ["'007", "7", "8", "9", "'=cmd()"]
-    assert check(tto.iloc[::-1]).files() == files
+    assert check(tto.iloc[::-1])._files({}) == files
 
 
 def test_years_follow_the_rule_for_worse_than_dead():
@@ -70,15 +72,32 @@ def test_years_follow_the_rule_for_worse_than_dead():
         {"dce": {"state_a": ["dead"], "state_b": "dead", "choice": "A", "years_a": 0, "years_b": 1}},
     ],
 )
-def test_the_smallest_studies(tables):
+def test_the_smallest_studies(tables, tmp_path):
     result = check(**{kind: pd.DataFrame(columns).assign(respondent=1) for kind, columns in tables.items()})
     assert result.summary().startswith("1 respondent, ")
-    assert len(result.files()) == 6
+    assert len(result.save(tmp_path)) == 7
 
 
 def test_unknown_options_are_refused(tto):
     with pytest.raises(InputError, match='Did you mean "halves_share"'):
         check(tto, half_share=0.5)
+
+
+def test_the_command_writes_what_the_function_gives(tto, tmp_path):
+    tto.to_csv(tmp_path / "tto.csv", index=False)
+    flags = ["--exclude", "non-trader", "--instrument", "EQ-5D-5L", "--halves-share", "0.3"]
+    run = CliRunner().invoke(cli, ["check", "--tto", str(tmp_path / "tto.csv"), *flags, "--out", str(tmp_path / "out")])
+    expected = check(tto, exclude="non-trader", halves_share=0.3)
+    assert (run.exit_code, expected.summary() in run.stdout) == (0, True)
+    assert (tmp_path / "out" / "rules.csv").read_text() == expected._files({})["rules.csv"]
+    assert "--instrument EQ-5D-5L --exclude non-trader" in (tmp_path / "out" / "report.html").read_text("utf-8")
+
+
+def test_an_input_is_never_overwritten(tto, tmp_path):
+    tto.to_csv(tmp_path / "respondents.csv", index=False)
+    with pytest.raises(InputError, match="is an input"):
+        check(tmp_path / "respondents.csv", out=tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["respondents.csv"]
 
 
 def test_norway(shared):
