@@ -26,6 +26,7 @@ _HOMES = {
     "fit": "api.fit",
     "likelihood_ratio": "api.hypotheses",
     "load": "api.fitted",
+    "plot": "report.plot",
     "score": "api.score",
     "simulate": "api.simulate",
     "validate": "api.validate",

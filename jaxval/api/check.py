@@ -26,6 +26,7 @@ from jaxval.data.study import Study
 from jaxval.data.table import count, listed
 from jaxval.errors import JaxvalWarning
 from jaxval.files import Content, check_folder
+from jaxval.instruments import Instrument
 from jaxval.options import Options, number, option, several, split_options, text
 
 # Rules about how much was answered, and not about how well.
@@ -37,7 +38,7 @@ _TABLES = ("respondents", "rules", "interviewers", "spikes", "comparison", "unav
 class Checking(Options):
     """The options of `check` besides `Reading` and `Thresholds`. They mean the same as in `fit`."""
 
-    instrument: instruments.Instrument | None = option(
+    instrument: Instrument | None = option(  # noqa: RUF009 (a field, and no shared default)
         None, instruments.resolve, 'A built-in name, or your own as "pain=4,mood=3" or a JSON file. Default: inferred.'
     )
     exclude: tuple[str, ...] = option((), several(), "Show whom these rules would exclude, and how they differ.")

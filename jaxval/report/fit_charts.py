@@ -76,7 +76,7 @@ def _by_table(fit: FitRecord, name: str) -> list[tuple[str, pd.DataFrame]]:
     return list(fit.tables[name].groupby("table", sort=False)) if name in fit.tables else []
 
 
-def _histogram(values: np.ndarray, counts: np.ndarray, colour: int) -> Series:
+def histogram(values: np.ndarray, counts: np.ndarray, colour: int) -> Series:
     finite = np.isfinite(values)
     values, counts = values[finite], counts[finite]
     width = _BIN * max(1, np.ceil(np.ptp(values) / _BIN / _MAX_BINS)) if len(values) else _BIN
@@ -89,7 +89,7 @@ def answers(fit: FitRecord) -> list[Chart]:
     charts = []
     for kind, counts in _by_table(fit, "answer_counts"):
         total, worse = counts["answers"].sum(), counts.loc[counts["value"] < 0, "answers"].sum()
-        bars = _histogram(counts["value"].to_numpy(), counts["answers"].to_numpy(), 5)
+        bars = histogram(counts["value"].to_numpy(), counts["answers"].to_numpy(), 5)
         caption = f"{total:,} answers, rounded to {_BIN}; {worse / total:.1%} are below 0."
         charts.append(Chart(f"{_SOURCES[kind]} answers", "Value", "Share of answers", [bars], caption, percent=True))
     return charts
@@ -100,7 +100,7 @@ def values(fit: FitRecord) -> list[Chart]:
         return []
     value = fit.value_set["value"].to_numpy()
     caption = f"{len(value):,} states; {(value < 0).mean():.1%} are worse than dead."
-    bars, dead = _histogram(value, np.ones(len(value)), 0), Guide("x", 0, "dead")
+    bars, dead = histogram(value, np.ones(len(value)), 0), Guide("x", 0, "dead")
     return [Chart("Values of the states", "Value", "Share of states", [bars], caption, guides=[dead], percent=True)]
 
 

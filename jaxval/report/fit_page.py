@@ -15,6 +15,17 @@ _DRAWN = ("levels", "tests", "observed", "observed_choices", "answer_counts", "e
 _TITLES = {"class_counts": "Number of classes", "respondents": "Each respondent's estimates"}
 _CONVERGED_R_HAT = 1.01
 
+PLOTS = {
+    "levels": charts.level_losses,
+    "values": charts.values,
+    "ranked": charts.ranked_values,
+    "observed": charts.observed_against_predicted,
+    "answers": charts.answers,
+    "posterior_predictive": charts.posterior_predictive,
+    "classes": lambda fit: charts.value_sets_by(fit, "value_set_by_class"),
+    "groups": lambda fit: charts.value_sets_by(fit, "value_set_by_group"),
+}
+
 
 def page(fit: FitRecord) -> Page:
     counts = ", ".join(f"{count:,} {TABLE_NAMES[kind]}" for kind, count in fit.answers.items())

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import importlib
 from importlib import resources
+from types import ModuleType
 from typing import Any
 
 import jinja2
@@ -16,7 +17,7 @@ from jaxval.report.blocks import Block, Code, Items, Page, Section, heading, tab
 from jaxval.report.chart import Chart
 from jaxval.report.command import command_line, has_python_objects
 
-_KINDS = ("fit",)
+_KINDS = ("fit", "check", "design")
 
 
 @functools.cache
@@ -26,6 +27,11 @@ def _template() -> jinja2.Template:
     )
     environment.filters |= {"svg": svg.draw, "kind": lambda block: type(block).__name__}
     return environment.from_string(resources.files("jaxval.report").joinpath("page.html").read_text("utf-8"))
+
+
+def module_of(result: Any) -> ModuleType | None:
+    """The module with this kind of result's `page` and `PLOTS`."""
+    return importlib.import_module(f"jaxval.report.{result._kind}_page") if result._kind in _KINDS else None
 
 
 def general_page(result: Any) -> Page:
@@ -68,8 +74,7 @@ def _rows(section: Section) -> list[Block | list[Chart]]:
 
 def render(result: Any, *, fragment: bool = False) -> str:
     """Warnings come first. A fragment's styles touch nothing outside it, and it shows only its first sections open."""
-    own = result._kind in _KINDS
-    page = (importlib.import_module(f"jaxval.report.{result._kind}_page").page if own else general_page)(result)
+    page = getattr(module_of(result), "page", general_page)(result)
     sections = [*page.sections, Section("What was read", [Items(result.notes)]), _reproduction(result)]
     filled = [(section.title, rows) for section in sections if (rows := _rows(section))]
     return _template().render(page=page, sections=filled, warnings=result.warnings, fragment=fragment)

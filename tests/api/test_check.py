@@ -87,7 +87,7 @@ def test_the_command_writes_what_the_function_gives(tto, tmp_path):
     tto.to_csv(tmp_path / "tto.csv", index=False)
     flags = ["--exclude", "non-trader", "--instrument", "EQ-5D-5L", "--halves-share", "0.3"]
     run = CliRunner().invoke(cli, ["check", "--tto", str(tmp_path / "tto.csv"), *flags, "--out", str(tmp_path / "out")])
-    expected = check(tto, exclude="non-trader", halves_share=0.3)
+    expected = check(tmp_path / "tto.csv", exclude="non-trader", halves_share=0.3)
     assert (run.exit_code, expected.summary() in run.stdout) == (0, True)
     assert (tmp_path / "out" / "rules.csv").read_text() == expected._files({})["rules.csv"]
     assert "--instrument EQ-5D-5L --exclude non-trader" in (tmp_path / "out" / "report.html").read_text("utf-8")
