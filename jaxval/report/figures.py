@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,7 +14,7 @@ from matplotlib.patches import Patch
 
 from jaxval.report.chart import Chart, Series, shortened
 
-_DASHED = {"color": "#555555", "linestyle": "--", "linewidth": 0.9}
+_DASHED: dict[str, Any] = {"color": "#555555", "linestyle": "--", "linewidth": 0.9}
 
 
 class _Figure(Figure):
