@@ -11,11 +11,11 @@ from typing import Any
 import pandas as pd
 
 from jaxval.api.result import Result
+from jaxval.data.tasks import TASK_FILES
 from jaxval.files import Content
 from jaxval.instruments import Instrument
 
 FORMAT_VERSION = 1
-TASK_FILES = {"pairs": "design.csv", "tto": "design_tto.csv"}
 _TABLES = ("level_balance", "overlap", "state_errors", "parameter_errors", "precision", "comparison")
 _RECORDED = (
     *("d_error", "a_error", "value_variance", "criterion", "latent", "respondents", "mean_error", "target_error"),

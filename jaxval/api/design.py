@@ -1,0 +1,296 @@
+"""Finding and scoring designs."""
+
+from __future__ import annotations
+
+import math
+import tempfile
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxval.api import design_tables
+from jaxval.api.calls import announce, checkpoint_folder, close_checkpoint, computing
+from jaxval.api.design_prior import PriorSource, build_prior, check_plannable, inherited, open_prior
+from jaxval.api.design_result import FILES, Design, csv_text
+from jaxval.api.design_rules import Order, Orders, excluded_patterns
+from jaxval.api.design_score import CRITERIA, MAX_STATES, Score, Scorer
+from jaxval.api.design_search import find_plan
+from jaxval.api.design_tasks import Plan, Reader, amount_columns, as_array, pair_kind
+from jaxval.api.fitted import Fit
+from jaxval.api.infer import infer_layout
+from jaxval.api.model import Model
+from jaxval.api.result import plain_options, provenance
+from jaxval.data.reading import Reading
+from jaxval.data.study import Study
+from jaxval.data.tasks import Sources, listed_sources
+from jaxval.design_options import MAX_TASKS, MODEL_OPTIONS, DesignOptions
+from jaxval.designs.blocks import deal
+from jaxval.errors import FitError, InputError, JaxvalError
+from jaxval.files import check_folder, check_not_input
+from jaxval.instruments import DEAD, Instrument
+from jaxval.options import fields, flag_name, split_options
+from jaxval.running import Running
+from jaxval.spec import Spec
+
+_TTO_OPTIONS = ("censor", "censor_above", "heteroskedastic", "errors", "tto_blocks")
+_PAIR_OPTIONS = ("blocks", "years", "risks", "overlap", "allow_dominated")
+
+
+def design(
+    *,
+    prior: PriorSource = None,
+    evaluate: Sources = None,
+    against: Sources = None,
+    fixed: Sources = None,
+    candidates: Sources = None,
+    out: str | Path | None = None,
+    **options: Any,
+) -> Design:
+    """Find the tasks that make a value set most precise, or score the design in `evaluate`.
+
+    The options are those of `jaxval design`, with underscores. Tables are DataFrames or paths, or a list of one with
+    pairs and one with TTO states. `prior` may also be a fit, or values by term. After Ctrl-C, the result is the best
+    design so far.
+
+    >>> import jaxval
+    >>> found = jaxval.design(instrument="pain=3,mood=3", pairs=6, blocks=2, starts=1, quiet=True)
+    >>> found.pairs.columns.tolist(), found.checks["dominated"]
+    (['block', 'state_a', 'state_b'], 0)
+    """
+    modelled = {name: options.pop(name) for name in MODEL_OPTIONS if name in options}
+    if unplanned := sorted(options.keys() & {f.name for f in fields(Spec)} - {"tto_states"}):
+        raise InputError(f"A design takes no {flag_name(unplanned[0])}. To plan for it, use jaxval simulate.")
+    asked, reading, running = split_options(options, DesignOptions, Reading, Running)
+    spec = Spec(**modelled)
+    if out is not None:
+        check_folder(out)
+    given = {"evaluate": evaluate, "against": against, "fixed": fixed, "candidates": candidates}
+    sources = {name: listed_sources(each) for name, each in given.items()}
+    reader, folder = Reader(spec.instrument, reading), checkpoint_folder(running, out)
+    try:
+        with computing(running):
+            result = _design(sources, open_prior(prior, reader), modelled, asked, reader, running, folder, out)
+    except JaxvalError as error:
+        for message in (*reader.notes, *reader.warnings):
+            error.add_note(message)
+        raise
+    typed = plain_options(
+        {"prior": prior, **{name: each or None for name, each in sources.items()}}, spec, asked, reading
+    )
+    result = replace(result, _provenance=provenance(None, typed, reader.paths))
+    if out is not None:
+        result.save(out)
+    if result.search and not result.search["stopped"] and not asked.time_limit:
+        close_checkpoint(folder)
+    announce(result.warnings)
+    return result
+
+
+def _design(
+    sources: Mapping[str, Sources],
+    prior: PriorSource,
+    modelled: dict[str, Any],
+    asked: DesignOptions,
+    reader: Reader,
+    running: Running,
+    folder: Path | None,
+    out: str | Path | None,
+) -> Design:
+    if reader.instrument is None and isinstance(prior, Fit):
+        reader.instrument = prior.instrument
+    given, against, fixed, candidates = (reader.tables(flag_name(name), each) for name, each in sources.items())
+    _check_request(given, fixed, asked, modelled)
+    if (instrument := reader.instrument) is None:
+        raise InputError("Give --instrument, such as EQ-5D-5L, or a saved fit as --prior.")
+    patterns = excluded_patterns(asked.exclude_states, instrument, reader)
+    if out is not None:
+        check_not_input([Path(out, name) for name in FILES], reader.paths)
+    maker = Orders(instrument, asked, patterns, candidates, Spec(**modelled).anchor == "dead", reader)
+    orders = [] if given else maker.from_options(fixed)
+    given, against = _with_blocks(given, instrument, asked), _with_blocks(against, instrument, DesignOptions())
+    model = _model(given or {order.kind: order.examples(instrument) for order in orders}, prior, modelled, reader)
+    scorer = Scorer(model, build_prior(prior, model, asked.draws, reader))
+    scored: dict[str, tuple[Plan, Score]] = {}
+    if given:
+        scored["given"] = given, scorer.score(given, "The design's tasks")
+    if against:
+        _check_comparable(against, model, modelled, instrument)
+        scored["other"] = against, scorer.score(against, "The tasks of --against")
+    search: dict[str, Any] = {}
+
+    def optimise(orders: list[Order]) -> tuple[Plan, Score]:
+        plan, record = find_plan(orders, scorer, asked, running, folder, reader.notes)
+        search.update(record)
+        plan = _read_back(plan, instrument)
+        return plan, scorer.score(plan, "The best tasks found")
+
+    if not given:
+        scored = {"optimised": optimise(orders), **scored}
+    elif not against and asked.starts != 0:
+        try:
+            if sum(map(len, given.values())) > MAX_TASKS:
+                raise InputError(f"The search takes at most {MAX_TASKS:,} tasks.")
+            orders = maker.like(given)
+        except InputError as error:
+            reader.warnings.append(f"There is no optimised design to compare with. {error}")
+        else:
+            scored["optimised"] = optimise(orders)
+    return _result(scored, scorer, asked, search, patterns, reader)
+
+
+def _check_request(given: Plan, fixed: Plan, asked: DesignOptions, modelled: Mapping[str, Any]) -> None:
+    if not (given or asked.pairs or asked.tto_states):
+        raise InputError("Say what to design, with --pairs N or --tto-states N, or give a design to --evaluate.")
+    if given and (fixed or asked.tto_states):
+        raise InputError("--evaluate scores a design as it is. Leave out --fixed and --tto-states.")
+    if not given and asked.starts == 0:
+        raise InputError("--starts 0 is for --evaluate. A search needs at least one start.")
+    kind, changed = pair_kind(given), {**asked.changed(), **Spec(**modelled).changed()}
+    if given and asked.pairs and asked.pairs != (rows := len(given[kind]) if kind else 0):
+        raise InputError(f"--pairs {asked.pairs}: the design of --evaluate has {rows:,}. Leave the option out.")
+    if kind and (asked.years or asked.risks):
+        shown = amount_columns(kind, given[kind])
+        if ("years_a" if asked.years else "risk_a") not in shown:
+            raise InputError("The design of --evaluate has no such column. Leave out --years and --risks.")
+    for names, present, flag in (
+        (_TTO_OPTIONS, asked.tto_states or "tto" in given, "TTO states"),
+        (_PAIR_OPTIONS, asked.pairs or kind, "pairs"),
+    ):
+        if not present and (name := next((name for name in names if name in changed), None)):
+            raise InputError(f"{flag_name(name)} is for {flag}, and the design has none. Leave it out.")
+
+
+def _with_blocks(plan: Plan, instrument: Instrument, asked: DesignOptions) -> dict[str, pd.DataFrame]:
+    """Tables without blocks get as many as were asked for."""
+    tables = {}
+    for kind, table in plan.items():
+        flag, blocks = ("--tto-blocks", asked.tto_blocks) if kind == "tto" else ("--blocks", asked.blocks)
+        if "block" not in table:
+            block = deal(as_array(kind, table, instrument)[0], blocks or 1, np.random.default_rng(0))
+            table = table.assign(block=block + 1)[["block", *table]].sort_values(
+                "block", kind="stable", ignore_index=True
+            )
+        if blocks and blocks != table["block"].nunique():
+            raise InputError(f"{flag} {blocks}: the design has {table['block'].nunique()}. Leave the option out.")
+        tables[kind] = table
+    return tables
+
+
+def _model(tables: Plan, prior: PriorSource, modelled: Mapping[str, Any], reader: Reader) -> Model:
+    assert reader.instrument is not None
+    timed, options = "years_a" in tables.get("dce", ()), {n: v for n, v in modelled.items() if v is not None}
+    if isinstance(prior, Fit):
+        taken = {name: value for name, value in inherited(prior, list(tables), timed).items() if name not in options}
+        if taken:
+            reader.notes.append(f"The model follows the prior's fit in {', '.join(map(flag_name, taken))}.")
+        options |= taken
+    if list(tables) == ["dce"] and not timed and (tables["dce"] == DEAD).any(axis=None):
+        options.setdefault("anchor", "dead")
+    spec = Spec(**options)
+    check_plannable(spec)
+    model = Model(spec, infer_layout(Study(reader.instrument, tables), spec))
+    if isinstance(prior, Fit) and "risk" in tables and "risk" in prior._layout.kinds:
+        return Model(spec, replace(model.layout, band=prior._layout.band))
+    return model
+
+
+def _check_comparable(other: Plan, model: Model, modelled: Mapping[str, Any], instrument: Instrument) -> None:
+    layout = model.layout
+    try:
+        theirs = infer_layout(Study(instrument, other), model.spec)
+    except InputError:
+        theirs = None
+    traits = [(set(e.kinds), e.dead_is_free, bool(e.durations), e.alternatives) for e in (layout, theirs) if e]
+    if theirs is None or traits[0] != traits[1]:
+        raise InputError(
+            "--against must estimate the same model as the design: the same tables, and dead, years, risks or a third "
+            "alternative in both or in neither."
+        )
+
+
+def _read_back(plan: Plan, instrument: Instrument) -> Plan:
+    """The tables as a reader finds them in their files, so that what is scored is what is written."""
+    with tempfile.TemporaryDirectory() as folder:
+        for kind, table in plan.items():
+            Path(folder, kind).write_text(csv_text(table))
+        read = Reader(instrument, Reading(risk_scale="share")).tables("", [Path(folder, kind) for kind in plan])
+    if {kind: csv_text(table) for kind, table in read.items()} != {kind: csv_text(t) for kind, t in plan.items()}:
+        raise FitError("The design does not read back as it was written. Please report this.")
+    return read
+
+
+def _named(plan: Plan) -> dict[str, pd.DataFrame]:
+    return {"tto" if kind == "tto" else "pairs": table for kind, table in plan.items()}
+
+
+def _comparison(scored: Mapping[str, tuple[Plan, Score]], asked: DesignOptions) -> pd.DataFrame:
+    rows = [
+        {
+            "design": name,
+            "pairs": len(_named(plan).get("pairs", ())),
+            "tto_states": len(plan.get("tto", ())),
+            **{CRITERIA[criterion]: error for criterion, error in score.errors.items()},
+            "mean_error": score.states["se"].mean() / math.sqrt(asked.respondents),
+            "efficiency": 1 / (score.errors[asked.criterion] * score.answers),
+        }
+        for name, (plan, score) in scored.items()
+    ]
+    table = pd.DataFrame(rows)
+    return table.assign(efficiency=table["efficiency"] / table["efficiency"][1])
+
+
+def _result(
+    scored: Mapping[str, tuple[Plan, Score]],
+    scorer: Scorer,
+    asked: DesignOptions,
+    search: Mapping[str, Any],
+    patterns: np.ndarray,
+    reader: Reader,
+) -> Design:
+    (plan, score), layout = next(iter(scored.values())), scorer.model.layout
+    instrument, latent, root = layout.instrument, layout.anchor == "none", math.sqrt(asked.respondents)
+    one = score.states["se"]
+    needed = max(math.ceil((one.mean() / asked.target_error) ** 2), 1) if asked.target_error else None
+    comparison = _comparison(scored, asked) if len(scored) > 1 else None
+    if search.get("stopped"):
+        cause = "was interrupted" if search["stopped"] == "interrupted" else "reached its time limit"
+        reader.warnings.append(f"The search {cause}. This is the best design so far, which the seed does not fix.")
+    if latent:
+        (reader.warnings if asked.target_error or asked.criterion == "values" else reader.notes).append(
+            "Nothing anchors these choices, so errors are of latent values. For the scale from dead to full health, "
+            "add TTO states, --years, or --anchor dead or worst=VALUE."
+        )
+    if instrument.size > MAX_STATES:
+        reader.notes.append(f"Errors of values are for a random {len(one):,} of the {instrument.size:,} states.")
+    return Design(
+        instrument=instrument,
+        pairs=_named(plan).get("pairs"),
+        tto=plan.get("tto"),
+        criterion=asked.criterion,
+        d_error=score.errors["D"],
+        a_error=score.errors["A"],
+        value_variance=score.errors["values"],
+        latent=latent,
+        respondents=asked.respondents,
+        mean_error=float(one.mean() / root),
+        target_error=asked.target_error,
+        respondents_needed=needed,
+        relative_efficiency=None if comparison is None else float(comparison["efficiency"][0]),
+        level_balance=design_tables.level_balance(plan, instrument),
+        overlap=design_tables.overlap(plan, instrument),
+        state_errors=score.states.assign(se=one / root),
+        parameter_errors=score.parameters.assign(se=score.parameters["se"] / root).reset_index(drop=True),
+        precision=design_tables.precision(one, asked.respondents, needed),
+        comparison=comparison,
+        optimised=_named(scored["optimised"][0]) if {"given", "optimised"} <= scored.keys() else {},
+        checks=design_tables.checks(plan, instrument, patterns),
+        search=search,
+        prior=scorer.prior.words,
+        draws=len(scorer.prior.draws),
+        notes=tuple(dict.fromkeys(reader.notes)),
+        warnings=tuple(dict.fromkeys(reader.warnings)),
+    )

@@ -1,0 +1,45 @@
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+import jaxval
+from jaxval.cli import INTERRUPTED
+from jaxval.cli.shell import group_flags, make_command, out_flag, show
+from jaxval.data.reading import Reading
+from jaxval.design_options import MODEL_OPTIONS, DesignOptions
+from jaxval.options import fields
+from jaxval.running import Running
+from jaxval.spec import Spec
+
+_TABLES = {
+    "evaluate": "Score this design: a table of tasks or answers, an Ngene file, or a saved design's folder.",
+    "against": "Compare with this design. With --evaluate, the default is an optimised one of the same size.",
+    "fixed": "Tasks to ask anyway: in every block, or in those that a block column names.",
+    "candidates": "Choose only from these pairs, or these states.",
+}
+
+
+def run(**options: Any) -> None:
+    """Find the tasks that make a value set most precise, or score a design.
+
+    Options that take tasks take one table of pairs, one of TTO states, or both. Ctrl-C keeps the best design so far.
+    """
+    result = jaxval.design(**options)
+    show(result, options.get("out"))
+    if result.search.get("stopped") == "interrupted":
+        raise click.exceptions.Exit(INTERRUPTED)
+
+
+command = make_command(
+    run,
+    [
+        *group_flags(DesignOptions),
+        click.Option(["--prior"], metavar="FILE", help="One column a term and one row a draw, or a saved fit."),
+        *(click.Option([f"--{name}"], metavar="FILE", multiple=True, help=help) for name, help in _TABLES.items()),
+        out_flag(),
+        *group_flags(Spec, skip=[field.name for field in fields(Spec) if field.name not in MODEL_OPTIONS]),
+        *group_flags(Reading, Running),
+    ],
+)

@@ -1,0 +1,85 @@
+"""Which tasks may be asked. Everything works on NumPy and JAX arrays alike, with any leading axes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxval.instruments import MAX_DIMENSIONS
+from jaxval.numerics.trees import Array, pytree, static
+
+_MIX = np.random.default_rng(0).integers(0, 2**63, MAX_DIMENSIONS + 2, dtype=np.uint64) * np.uint64(2) + np.uint64(1)
+
+
+def task_keys(tasks: Array) -> Array:
+    """A 64-bit hash of each task, the same in any order of its alternatives."""
+    sides = (tasks.astype(np.uint64) * _MIX[: tasks.shape[-1]]).sum(-1) + _MIX[-1]
+    mixed = (sides ^ (sides >> np.uint64(31))) * _MIX[-1]
+    return (mixed ^ (mixed >> np.uint64(29))).sum(-1)
+
+
+def is_dead(tasks: Array) -> Array:
+    """For each alternative."""
+    return (tasks[..., :-1] == 0).all(-1)
+
+
+def overlap(pairs: Array) -> Array:
+    """The number of dimensions at one level on both sides."""
+    return (pairs[..., 0, :-1] == pairs[..., 1, :-1]).sum(-1)
+
+
+def identical(pairs: Array) -> Array:
+    return (pairs[..., 0, :] == pairs[..., 1, :]).all(-1) | is_dead(pairs[..., :2, :]).all(-1)
+
+
+def dominated(pairs: Array, more_is_better: bool) -> Array:
+    """Whether one living side is no worse on any dimension, nor in its years (`more_is_better`) or risk."""
+    gap = pairs[..., 0, :] - pairs[..., 1, :]
+    gap = gap * np.array([1] * (gap.shape[-1] - 1) + [-1 if more_is_better else 1], np.int32)
+    return ((gap <= 0).all(-1) | (gap >= 0).all(-1)) & ~is_dead(pairs[..., :2, :]).any(-1) & ~identical(pairs)
+
+
+def matches(levels: Array, patterns: Array) -> Array:
+    """Whether each state fits any pattern, in which 0 stands for any level."""
+    return ((levels[..., None, :] == patterns) | (patterns == 0)).all(-1).any(-1)
+
+
+@pytree
+class Rules:
+    patterns: Array  # excluded combinations of levels, (patterns, dimensions)
+    table: Array | None  # the same for every state at once, where that is quicker
+    levels: tuple[int, ...] = static()
+    more_is_better: bool = static()
+    allow_dominated: bool = static()
+    overlap: int | None = static()
+    allow_dead: bool = static()
+
+    def excluded(self, tasks: Array) -> Array:
+        """Whether a task shows an excluded state."""
+        levels = tasks[..., :-1]
+        if self.table is None:
+            found = matches(levels, self.patterns)
+        else:
+            strides = np.cumprod((1, *self.levels[:0:-1]))[::-1]
+            found = self.table[((levels - 1).clip(0) * strides).sum(-1)]
+        return (found & (levels[..., 0] > 0)).any(-1)
+
+    def breaches(self, tasks: Array) -> dict[str, Array]:
+        """For each rule, which tasks break it."""
+        dead, living = is_dead(tasks), (tasks[..., :-1] > 0).all(-1)
+        found = {"dead": ~(living | dead if self.allow_dead else living).all(-1)}
+        if len(self.patterns):
+            found["excluded"] = self.excluded(tasks)
+        if tasks.shape[-2] == 1:
+            return {**found, "full health": (tasks[..., 0, :-1] == 1).all(-1)}
+        found["identical"] = identical(tasks)
+        if not self.allow_dominated:
+            found["dominated"] = dominated(tasks, self.more_is_better)
+        if self.overlap is not None:
+            found["overlap"] = (overlap(tasks) != self.overlap) & ~dead.any(-1)
+        return found
+
+    def allows(self, tasks: Array) -> Array:
+        first, *others = self.breaches(tasks).values()
+        for broken in others:
+            first = first | broken
+        return ~first

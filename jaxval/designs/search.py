@@ -1,0 +1,107 @@
+"""Starts of the search: a random design, cooled through sweeps of exchange.
+
+Gumbel noise on the log error makes each exchange a draw from a Boltzmann distribution, so that early sweeps can leave a
+local optimum. The last sweeps only improve. Between sweeps the inverses are made afresh on the host, which clears
+rounding error, keeps LAPACK out of the compiled program, and lets a time limit or Ctrl-C act.
+"""
+
+from __future__ import annotations
+
+import functools
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+
+from jaxval.designs.criteria import Criterion
+from jaxval.designs.exchange import Part, Turn, sweep
+from jaxval.designs.information import gram, task_roots
+from jaxval.designs.space import Space
+from jaxval.engine.checkpoint import Arrays
+
+_HOT, _COLD = 0.03, 0.003  # as shares of one task's contribution to the log error
+_TIE_BREAK = 1e-7  # far above rounding error, so that equal moves are settled by the seed and not by the batch
+_FINAL_SWEEPS = 3
+
+
+class Watch:
+    """Lets the caller follow and stop the starts that run in its own process."""
+
+    def __init__(self) -> None:
+        self.stopped = False
+        self.running: dict[int, Arrays] = {}  # the best so far of each batch, by its first start
+        self.on_sweep: Callable[[int], object] = lambda starts: None
+
+    def __reduce__(self) -> tuple[type[Watch], tuple[()]]:
+        return Watch, ()
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    parts: tuple[Part, ...]
+    spaces: tuple[Space, ...]
+    draws: np.ndarray
+    base: np.ndarray  # information that every design has: fixed tasks, and a ridge that keeps inverses finite
+    criterion: Criterion
+    seed: int
+    sweeps: int
+    batch: int
+    deadline: float = np.inf  # as time.time() gives it
+    watch: Watch = field(default_factory=Watch)
+
+    def bind(self, device: jax.Device) -> Callable[[int, int], Arrays]:
+        return functools.partial(self._run, jax.device_put(self.parts, device))
+
+    def temperatures(self) -> np.ndarray:
+        cooling = np.geomspace(_HOT, _COLD, max(self.sweeps - _FINAL_SWEEPS, 0))
+        return np.append(cooling, [_TIE_BREAK] * min(_FINAL_SWEEPS, self.sweeps))
+
+    def begin(self, rngs: list[np.random.Generator]) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Random tasks and their roots for each table, with starts on the first axis."""
+        tables = []
+        for part, space in zip(self.parts, self.spaces, strict=True):
+            tasks = np.stack([space.start(rng) for rng in rngs])
+            roots = [part.scale * task_roots(part.question, self.draws, own).swapaxes(0, 1) for own in tasks]
+            tables.append((tasks, np.stack(roots)))
+        return tables
+
+    def turns(
+        self, rngs: list[np.random.Generator], tables: list[tuple[np.ndarray, np.ndarray]], temperature: float
+    ) -> tuple[Turn, ...]:
+        turns, total = [], sum(space.size for space in self.spaces)
+        for space, (tasks, roots) in zip(self.spaces, tables, strict=True):
+            moves = np.stack([space.moves(rng) for rng in rngs])
+            shape = (space.size, moves.shape[1], moves.shape[2] + 1)
+            gumbel = -np.log(np.stack([rng.standard_exponential(shape) for rng in rngs]))
+            turns.append(Turn(tasks, roots, moves, temperature / total * gumbel))
+        return tuple(turns)
+
+    def information(self, tables: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        return self.base + sum(gram(roots.swapaxes(1, 2)) for _, roots in tables)
+
+    def _run(self, parts: tuple[Part, ...], start: int, stop: int) -> Arrays:
+        """Each start's best `error`, its `tasks_0`, `tasks_1`..., and the `sweeps` that it had."""
+        if start and time.time() > self.deadline:
+            return {"sweeps": np.zeros(stop - start, int)}
+        # A short batch is filled up with the next starts, so that one program serves all.
+        rngs = [np.random.default_rng([self.seed, index]) for index in range(start, start + self.batch)]
+        tables, todo, done = self.begin(rngs), self.temperatures().tolist(), 0
+        best = {f"tasks_{at}": tasks for at, (tasks, _) in enumerate(tables)} | {"error": np.full(self.batch, np.inf)}
+        while True:
+            standing = self.criterion.standing(self.information(tables))
+            error = standing.error.mean(-1)
+            better = error < best["error"] * (1 - 1e-9)
+            for at, (tasks, _) in enumerate(tables):
+                best[f"tasks_{at}"] = np.where(better[:, None, None, None], tasks, best[f"tasks_{at}"])
+            best |= {"error": np.where(better, error, best["error"]), "sweeps": np.full(self.batch, done)}
+            result = self.watch.running[start] = {name: array[: stop - start] for name, array in best.items()}
+            if not todo or self.watch.stopped:
+                return result
+            if time.time() > self.deadline:
+                # A design that is still hot gains much from one sweep that only improves.
+                todo = todo[-1:]
+            swept = sweep(parts, self.draws, standing, self.turns(rngs, tables, todo.pop(0)))
+            tables, done = [(np.asarray(tasks), np.asarray(roots)) for tasks, roots in swept], done + 1
+            self.watch.on_sweep(stop - start)

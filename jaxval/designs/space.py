@@ -1,0 +1,135 @@
+"""The tasks that a search may choose from. They are sampled, and reached by moves; they are never listed."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxval.designs.constraints import Rules, task_keys
+
+KEEP = -1  # in a move: leave this entry of the task as it is
+_POOL, _ROUND, _MAX_ROUNDS = 2_000, 8_000, 150
+_MAX_WIDTH, _LIST_WIDTH, _MAX_LIST_GROUPS = 49, 32, 8
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    rules: Rules
+    slots: int
+    size: int  # tasks to choose
+    amounts: np.ndarray  # indices of the years or risks on offer
+    fixed: np.ndarray  # tasks that are in the design anyway, and so cannot be chosen
+    states: np.ndarray | None = None  # levels of all the states that may be shown, where those are few or given
+    only_states: bool = False  # whether `states` is a given list, which the rules do not know
+    candidates: np.ndarray | None = None  # a given list of tasks
+
+    @functools.cached_property
+    def pool(self) -> np.ndarray:
+        """Distinct tasks that keep the rules: plenty, or else all that a long run of sampling finds."""
+        if self.candidates is not None:
+            return self._usable(self.candidates)
+        rng, wanted = np.random.default_rng(0), max(_POOL, 3 * self.size)
+        found, idle = self.fixed[:0], 0
+        for _ in range(_MAX_ROUNDS):
+            before, found = len(found), self._usable(np.concatenate([found, self._sample(rng, _ROUND)]))
+            idle = idle + 1 if len(found) == before else 0
+            if len(found) >= wanted or idle >= (3 if len(found) >= self.size else 25):
+                break
+        return found[:wanted]
+
+    def _usable(self, tasks: np.ndarray) -> np.ndarray:
+        tasks = tasks[self.rules.allows(tasks) & ~np.isin(task_keys(tasks), task_keys(self.fixed))]
+        return tasks[np.sort(np.unique(task_keys(tasks), return_index=True)[1])]
+
+    def _sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        tops, shape = np.array(self.rules.levels), (count, self.slots)
+        if self.states is None:
+            levels = rng.integers(1, tops + 1, (*shape, len(tops)))
+        else:
+            levels = self.states[rng.integers(len(self.states), size=shape)]
+        if self.rules.overlap is not None and self.slots == 2 and not self.only_states:
+            # Chance alone would seldom give a large overlap. Half stay as drawn, for when most states are excluded.
+            first = levels[::2, 0]
+            same = rng.random(first.shape).argsort(-1) < self.rules.overlap
+            levels[::2, 1] = np.where(same, first, (first - 1 + rng.integers(1, tops, first.shape)) % tops + 1)
+        if self.rules.allow_dead:
+            levels[rng.random(shape) < 0.1] = 0
+        return np.concatenate([levels, rng.choice(self.amounts, (*shape, 1))], axis=-1).astype(np.int32)
+
+    def start(self, rng: np.random.Generator) -> np.ndarray:
+        order = rng.permutation(len(self.pool))
+        if self.even_amounts:
+            amount = self.pool[order, 0, -1]
+            turn = np.cumsum(amount[:, None] == self.amounts, axis=0)[amount[:, None] == self.amounts]
+            order = order[np.argsort(turn, kind="stable")]
+        return self.pool[rng.permutation(order[: self.size])]
+
+    @property
+    def even_amounts(self) -> bool:
+        """Whether side A's years or risks are dealt evenly and then kept. A free search shows only the extremes."""
+        return len(self.amounts) > 1 and self.candidates is None
+
+    @functools.cached_property
+    def _coordinates(self) -> list[np.ndarray]:
+        """For each dimension, and for the amount, every way to set it on all sides at once."""
+        if self.candidates is not None:
+            return []
+        values = {} if self.only_states else {at: range(1, top + 1) for at, top in enumerate(self.rules.levels)}
+        if len(self.amounts) > 1:
+            values[len(self.rules.levels)] = self.amounts.tolist()
+        groups = []
+        for position, options in values.items():
+            settings = np.array(list(itertools.product(options, repeat=self.slots)))
+            groups.append(self._blank(len(settings)))
+            groups[-1][:, :, position] = settings
+        return groups
+
+    def _blank(self, count: int) -> np.ndarray:
+        return np.full((count, self.slots, len(self.rules.levels) + 1), KEEP, np.int32)
+
+    def moves(self, rng: np.random.Generator) -> np.ndarray:
+        """One sweep's moves, shaped (groups, width, slots, dimensions + 1). Each task tries one group after another."""
+        listed = self.candidates is not None or self.only_states
+        width = _LIST_WIDTH if listed else min(max(map(len, self._coordinates)), _MAX_WIDTH)
+
+        def some(moves: np.ndarray, groups: int = 1) -> list[np.ndarray]:
+            order = np.resize(rng.permutation(len(moves)), (groups, width))
+            return list(moves[order])
+
+        def most(moves: np.ndarray) -> list[np.ndarray]:
+            return some(moves, min(-(-len(moves) // width), _MAX_LIST_GROUPS))
+
+        groups = [group for moves in self._coordinates for group in some(moves)]
+        if self.only_states and self.states is not None and self.candidates is None:
+            groups += most(self._sides(self.states))
+        if listed or len(self.pool) < _POOL:
+            # In a tight space, small moves may not lead from one task to another.
+            groups += most(self.pool) if self.candidates is not None else some(self.pool)
+        if self.rules.allow_dead and self.candidates is None:
+            sides = self._sides(self.pool[rng.integers(len(self.pool), size=width), 0, :-1])
+            groups += some(sides)
+        if self.rules.overlap and self.slots == 2 and not listed:
+            groups += [self._overlap_moves(rng, width) for _ in range(3)]
+        moves = np.stack(groups)[rng.permutation(len(groups))]
+        if self.even_amounts:
+            moves[:, :, 0, -1] = KEEP
+        return moves
+
+    def _sides(self, levels: np.ndarray) -> np.ndarray:
+        """Moves that put a whole state on one side."""
+        moves = self._blank(len(levels) * self.slots)
+        for slot in range(self.slots):
+            moves[slot :: self.slots, slot, :-1] = levels
+        return moves
+
+    def _overlap_moves(self, rng: np.random.Generator, width: int) -> np.ndarray:
+        """Moves that make one dimension equal and another unequal, which no change of one dimension could."""
+        tops, rows, moves = np.array(self.rules.levels), np.arange(width), self._blank(width)
+        equal, unequal = rng.random((width, len(tops))).argsort(-1)[:, [0, -1]].T
+        moves[rows, :, equal] = rng.integers(1, tops[equal] + 1)[:, None]
+        first = rng.integers(tops[unequal])
+        moves[rows, :, unequal] = 1 + np.c_[first, (first + rng.integers(1, tops[unequal])) % tops[unequal]]
+        return moves
