@@ -6,26 +6,29 @@ import re
 
 import pandas as pd
 
-_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
+_FORMULA = re.compile(r"(?!-\d+(?:\.\d+)?\Z)\s*[=+\-@＝＋－＠]|[\t\r\n]")
 # Leading zeros, long numbers, and what would become a date, a time or a number in another spelling.
 _REWRITTEN = re.compile(r"0\d+|\d{12,}|\d+[eE][+-]?\d+|\d+[.,]\d*0|\d{1,4}(?:[-/:]\d{1,4}){1,2}")
+# Rewriting these could merge two people. State codes and other columns must reach other programs unchanged.
+_PEOPLE = ("respondent", "interviewer")
 
 
-def as_text(label: object) -> object:
-    """A label behind an apostrophe if a spreadsheet would run it as a formula, or rewrite it.
+def as_text(label: object, *, exact: bool = False) -> object:
+    """A label behind an apostrophe if a spreadsheet would run it as a formula or, if `exact`, rewrite it.
 
-    >>> [as_text(label) for label in ("=1+1", "007", "7", -0.5)]
-    ["'=1+1", "'007", '7', -0.5]
+    >>> [as_text(label) for label in ("=1+1", "1-10-2", "-9", -0.5)], as_text("007", exact=True)
+    (["'=1+1", '1-10-2', '-9', -0.5], "'007")
     """
-    guarded = isinstance(label, str) and (_FORMULA.match(label) or _REWRITTEN.fullmatch(label))
+    guarded = isinstance(label, str) and (_FORMULA.match(label) or (exact and _REWRITTEN.fullmatch(label)))
     return f"'{label}" if guarded else label
 
 
 def csv_text(frame: pd.DataFrame) -> str:
-    """The frame without its index. Text that is not ASCII gets the byte-order mark that Excel needs to see UTF-8."""
+    """The frame at full precision, without its index. Text beyond ASCII gets the mark that Excel needs for UTF-8."""
     safe = frame.copy()
     for name in frame:
         if not pd.api.types.is_numeric_dtype(frame[name]):
-            safe[name] = frame[name].astype(object).map(as_text)
-    text = safe.rename(columns=as_text).to_csv(index=False, lineterminator="\n", float_format="%.10g")
+            cells = [as_text(cell, exact=name in _PEOPLE) for cell in frame[name].tolist()]
+            safe[name] = pd.Series(cells, frame.index, object)
+    text = safe.rename(columns=as_text).to_csv(index=False, lineterminator="\n")
     return str(text if text.isascii() else "\ufeff" + text)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxval.data.spreadsheet import csv_text
 from jaxval.errors import InputError
 from jaxval.files import Content
 from jaxval.layout import Layout
@@ -22,19 +23,6 @@ from jaxval.spec import Spec
 FORMAT_VERSION = 1
 MAX_CSV_REPLICATES = 100_000
 _SCALARS = ("loglik", "aic", "bic", "converged", "free_parameters", "respondents")
-
-
-def csv_text(frame: pd.DataFrame) -> str:
-    """CSV in which a user's label cannot be run as a formula by a spreadsheet."""
-
-    def guarded(cell: object) -> object:
-        return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
-
-    labels = {name: column.map(guarded) for name, column in frame.items() if column.dtype.kind not in "fiub"}
-    safe = frame.copy()
-    for name, column in labels.items():
-        safe[name] = column
-    return safe.rename(columns=guarded).to_csv(index=False, lineterminator="\n")
 
 
 def _plain(value: Any) -> Any:
