@@ -1,0 +1,58 @@
+"""Maximum likelihood for mixtures, which have one term a respondent and may have several peaks."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from jaxval.engine.estimate import Failure
+from jaxval.engine.identification import diagnose
+from jaxval.engine.likelihood import MaximumLikelihood, TermFunction
+from jaxval.engine.newton import Bounds, Optimum, Point, bounded_step, feasible, free_directions, inverse_root, maximise
+from jaxval.numerics.sparse import Sparse
+
+
+@dataclass
+class MixtureLikelihood(MaximumLikelihood):
+    """Newton's method here only finishes a climb, so a peak's curvature is judged against `reference`.
+
+    That is a point with the information that the parameters would have if people did not differ.
+    """
+
+    reference: Point
+
+    @classmethod
+    def of(cls, terms: TermFunction, people: int, start: np.ndarray, bounds: Bounds, information: np.ndarray) -> Self:
+        each = np.arange(people, dtype=np.int32)
+        tally = Sparse(each, each, np.ones(people), (people, people))
+        return cls(terms, tally, start, bounds, Point(start, 0.0, np.zeros(len(start)), information))
+
+    def _evaluator(self, totals: np.ndarray) -> functools.partial[tuple[Point, np.ndarray]]:
+        return functools.partial(self._remembered, super()._evaluator(totals), totals.tobytes())
+
+    def _remembered(
+        self, evaluate: Callable[..., tuple[Point, np.ndarray]], totals: bytes, params: np.ndarray, _: bool = True
+    ) -> tuple[Point, np.ndarray]:
+        """Hessians are dear, and the last one of a climb is wanted again for the errors and for the bootstrap."""
+        key, last = (self.terms.nodes, totals, params.tobytes()), self.__dict__.get("_last")
+        if last is None or last[0] != key:
+            last = self.__dict__["_last"] = (key, evaluate(params, True))
+        return last[1]
+
+    def maximum(self, totals: np.ndarray, start: np.ndarray, unit: float = 1.0) -> Optimum | Failure:
+        evaluate = self._evaluator(totals)
+        first = evaluate(feasible(start, self.bounds))[0]
+        optimum = self._reached(first, unit) or maximise(lambda params: evaluate(params)[0], first, self.bounds, unit)
+        return diagnose(self.reference, optimum, free_directions(self.bounds, optimum.active)) or optimum
+
+    def _reached(self, point: Point, unit: float) -> Optimum | None:
+        """The point as an optimum, if Newton's step from it is below a thousandth of a standard error, and short."""
+        if not point.finite:
+            return None
+        step, active = bounded_step(inverse_root(point.information), point.gradient, point.params, self.bounds)
+        close = point.gradient @ step < 1e-6 * unit and (np.abs(step) < 1e-3 * (1 + np.abs(point.params))).all()
+        return Optimum(point, True, step, active) if close else None

@@ -1,0 +1,39 @@
+"""Quasi-random normal draws, scrambled afresh for each of many integrals."""
+
+from __future__ import annotations
+
+import numpy as np
+
+_NUMBERS_AT_ONCE = 100_000
+# Laine and Karras's constants, as in Burley, "Practical Hash-based Owen Scrambling" (2020).
+_MULTIPLIERS = (0x6C50B47C, 0xB82F1E52, 0xC7AFE638, 0x8D22F6E6)
+_SWAPS = ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F))
+
+
+def _reversed_bits(x: np.ndarray) -> np.ndarray:
+    for shift, mask in _SWAPS:
+        x = ((x >> shift) & mask) | ((x & mask) << shift)
+    return x.byteswap()
+
+
+def scrambled_normals(seed: tuple[int, ...], integrals: int, dimensions: int, draws: int) -> np.ndarray:
+    """Sobol points as standard normals, shape (integrals, dimensions, draws), in float32 to halve their memory.
+
+    Each integral and dimension has its own nested scramble, by Laine and Karras's hash, in which a digit is flipped
+    according to the digits before it. Fewer draws are the first of more.
+    """
+    from scipy.special import ndtri
+    from scipy.stats import qmc
+
+    points = qmc.Sobol(dimensions, scramble=False, bits=32).random_base2((draws - 1).bit_length())[:draws]
+    digits = _reversed_bits((np.ascontiguousarray(points.T) * 2**32).astype(np.uint32))
+    keys = np.random.default_rng(seed).integers(2**32, size=(integrals, 2, dimensions, 1), dtype=np.uint32)
+    result = np.empty((integrals, dimensions, draws), np.float32)
+    step = max(_NUMBERS_AT_ONCE // digits.size, 1)
+    for start in range(0, integrals, step):
+        key = keys[start : start + step]
+        x = digits + key[:, 0]
+        for multiplier in _MULTIPLIERS:
+            x ^= x * np.uint32(multiplier)
+        result[start : start + step] = ndtri((_reversed_bits(x ^ key[:, 1]) + 0.5) / 2**32)
+    return result
