@@ -21,7 +21,7 @@ _HOMES = {
     "check": "api.check",
     "compare": "api.compare",
     "design": "api.design",
-    "diagnose": "api.diagnose",
+    "draw_study": "api.draw",
     "export": "api.export",
     "fit": "api.fit",
     "likelihood_ratio": "api.hypotheses",

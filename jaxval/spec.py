@@ -108,6 +108,7 @@ class Spec(Sampling, Heterogeneity):
     mapping_degree: int = option(1, integer(1, 3), "Degree of the mapping's polynomial.")
     weights: str | None = option(None, text, "Multiply each respondent's log-likelihood by this column.", "COLUMN")
     exclude: tuple[str, ...] = option((), several(), "Apply these rules of `jaxval check`, and show their effect.")
+    diagnose: bool = option(False, switch, "Add the TTO regression's condition index, RESET and residual normality.")
     se: str = option("cluster", one_of("cluster", "hessian"), "Sandwich by respondent, or inverse Hessian.")
     bootstrap: int = option(0, integer(0, 100_000_000), "Replicates of the respondent bootstrap.")
     strata: str | None = option(None, text, "Resample within the values of this respondent column.", "COLUMN")

@@ -97,8 +97,9 @@ def _tto_values(study: Study, spec: Spec) -> pd.DataFrame:
         )
     longest = np.where(worse, spec.lead_time, horizon) if rule == "lead-time" else horizon
     longest = horizon + spec.lead_time if rule == "lead-time-all" else longest
+    limits = "--horizon and --lead-time" if rule in ("lead-time", "lead-time-all") else "--horizon"
     refuse(
-        years > longest + 1e-6, "years", "{years:g} years is more than the task offers. Correct it, or set --horizon."
+        years > longest + 1e-6, "years", f"{{years:g}} years is more than the task offers. Correct it, or set {limits}."
     )
     if rule in ("raw", "shaw"):
         remedy = "Correct the row, or use --worse-than-dead dolan or episodic."

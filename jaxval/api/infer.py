@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +27,7 @@ _FEW_NUMBERS = 6  # a numeric covariate with at most this many values is a set o
 _TTO_MODEL = ("censor", "censor_above", "errors", "estimator")
 _DURATION = ("discounting", "categorical_duration", "level_effects")
 _NEEDS = {
-    **dict.fromkeys((*_TTO_MODEL, "worse_than_dead", "horizon", "lead_time", "tto_states"), ("tto",)),
+    **dict.fromkeys((*_TTO_MODEL, "worse_than_dead", "horizon", "lead_time", "tto_states", "diagnose"), ("tto",)),
     **dict.fromkeys((*_DURATION, "side_constant"), ("dce",)),
     **dict.fromkeys(("ties", "reverse", "rank_variance", "pair_weights"), ("rank",)),
     "heteroskedastic": ("tto", "sg", "rank"),
@@ -83,6 +85,12 @@ def _check_tables_serve_options(study: Study, spec: Spec) -> None:
             raise InputError(f"{flag} needs a {wanted} table. Give one, or leave the option out.")
 
 
+def serviceable(spec: Spec, kinds: Collection[str]) -> Spec:
+    """The specification without the options that need a table other than these."""
+    unused: dict[str, Any] = {name: None for name in spec.changed() if not set(_NEEDS.get(name, kinds)) & set(kinds)}
+    return replace(spec, **unused, random_intercept=tuple(kind for kind in spec.random_intercept if kind in kinds))
+
+
 def _tto_details(study: Study, spec: Spec) -> dict[str, Any]:
     table = study.tables["tto"]
     if "lower" not in table:
@@ -100,9 +108,10 @@ def _tto_details(study: Study, spec: Spec) -> dict[str, Any]:
 def _anchor(study: Study, spec: Spec, kinds: tuple[str, ...], has_dead: bool, timed: bool, years_vary: bool) -> str:
     asked = "worst" if spec.worst_value is not None else spec.anchor
     cardinal = [kind for kind in kinds if kind in ("tto", "sg")]
-    if "risk" in kinds and not cardinal and DEAD not in shown_states("risk", study.tables["risk"]):
+    if "risk" in kinds and not (cardinal or has_dead or years_vary):
         raise InputError(
-            "No risky choice has dead on a side, so nothing fixes the scale. Add such tasks, or --tto or --sg."
+            "No risky choice has dead on a side, so nothing fixes the scale. Add such tasks, or another table that "
+            "has dead, durations or values."
         )
     if not kinds:
         raise InputError(f"--anchor {asked} rescales choices or rankings. Add --dce or --rank, or leave it out.")
@@ -160,6 +169,13 @@ def _check_layout(study: Study, spec: Spec, layout: Layout) -> None:
         ),
         "--estimator gls fits TTO alone. Use --estimator ml for a joint model, or --anchor worst-predicted.": (
             spec.estimator == "gls" and "tto" in layout.kinds and len(layout.kinds) > 1
+        ),
+        "--diagnose needs exact TTO answers: censored ones and intervals have no residual. Leave out --censor.": (
+            spec.diagnose and inexact
+        ),
+        "--diagnose does not combine with --bayes, --mixed, classes, or an anchor on TTO. Fit the TTO table alone.": (
+            spec.diagnose
+            and bool("tto" not in layout.kinds or spec.bayes or spec.mixed or spec.classes or spec.random_responders)
         ),
         "--estimator gls and --errors tie need exact answers, not intervals.": (
             inexact and (spec.estimator == "gls" or spec.errors == "tie")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxval.api import predict
+from jaxval.api.diagnose import diagnostics
 from jaxval.api.fitted import Fit
 from jaxval.api.hypotheses import wald_statistic
 from jaxval.api.infer import unused_options
@@ -186,6 +187,7 @@ def finish(problem: Problem, outcome: Outcome) -> Fit:
     tables = {
         "levels": levels,
         "tests": _tests(problem, parameters, covariance),
+        "diagnostics": diagnostics(problem, free) if spec.diagnose else None,
         "observed": _observed(problem, uncertainty, value_set),
         "answer_counts": predict.answer_counts(study),
         "observed_choices": predict.observed_choices(model, free, study, problem.tables["dce"])

@@ -65,12 +65,19 @@ def predict(model: Model, free: np.ndarray, study: Study, kind: str) -> pd.DataF
 
 
 def observed_states(study: Study) -> pd.DataFrame | None:
-    """Unweighted statistics of each state's TTO and gamble values."""
+    """Statistics of each state's TTO and gamble values, without respondents' weights.
+
+    Under the episodic rule the mean is Σxy/Σx², which the model estimates; the plain mean of y/x is far below it.
+    """
     frames = []
     for kind in (kind for kind in ("tto", "sg") if kind in study.tables):
         table = study.tables[kind]
-        grouped = table.assign(worse=table["upper"] < 0).groupby("state")
-        statistics = grouped["value"].agg(answers="size", mean="mean", median="median", sd="std")
+        precision = (table["exposure"] ** 2).where(table["value"].notna())
+        # An interval up to 0 lies below dead, but an exact 0 does not.
+        worse = (table["upper"] <= 0) & (table["lower"] < 0)
+        grouped = table.assign(worse=worse, precision=precision, weighted=precision * table["value"]).groupby("state")
+        statistics = grouped["value"].agg(answers="size", median="median", sd="std")
+        statistics.insert(1, "mean", grouped["weighted"].sum() / grouped["precision"].sum())
         frames.append(statistics.assign(share_worse_than_dead=grouped["worse"].mean()).reset_index().assign(table=kind))
     return pd.concat(frames, ignore_index=True).pipe(lambda f: f[["table", *f.columns[:-1]]]) if frames else None
 
