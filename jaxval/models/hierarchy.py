@@ -1,0 +1,111 @@
+"""The posterior of the hierarchical hybrid, and of its TTO and choice parts alone.
+
+    TTO      answer = 1 − loss − features·u + σ_i × normal error    u ~ N(0, sd_tto² I), σ_i ~ gamma
+    choices  utility = −θ × loss − features·v                       v ~ N(0, sd_dce² I)
+
+A position holds the joint model's free parameters, the spreads, then each table's unknowns (see `personal`).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxval.models.choice import Choice
+from jaxval.models.joint import JointModel, Table
+from jaxval.models.parameters import Parameter, Params
+from jaxval.models.personal import PersonalChoices, PersonalTTO
+from jaxval.models.restriction import Restriction
+from jaxval.models.rows import Columns, States
+from jaxval.models.tto import Cardinal
+from jaxval.numerics.special import log_sigmoid
+from jaxval.numerics.trees import Array, pytree, static
+
+# spread = unit × softplus(position). A logarithm would be too steep on the right for a spread that may be zero.
+_UNITS = {"tto": {"sd_tto": 0.01, "sigma_cv": 0.05}, "dce": {"sd_dce": 0.1}}
+_STARTS = {"sd_tto": 0.08, "sigma_cv": 0.4, "sd_dce": 0.3}
+
+
+def spread_names(joint: JointModel) -> tuple[str, ...]:
+    return tuple(name for response in joint.responses for name in _UNITS[response.kind])
+
+
+def prior_name(parameter: Parameter, latent: bool) -> str:
+    if parameter.power == 1:
+        return "latent_loss" if latent else "loss"
+    return parameter.name if parameter.name in ("theta", "sigma") else "other"
+
+
+@pytree
+class Hierarchy:
+    offset: Array
+    basis: Array
+    prior_scales: Array  # of the free parameters, then the spreads
+    logged: Array  # which free parameters are stored as logarithms
+    states: tuple[States, ...]
+    parts: tuple[PersonalTTO | PersonalChoices, ...]
+    model: JointModel = static()
+
+    @staticmethod
+    def build(
+        joint: JointModel, restriction: Restriction, tables: Mapping[str, Table], prior_scales: np.ndarray
+    ) -> Hierarchy:
+        parts: list[PersonalTTO | PersonalChoices] = []
+        for response in joint.responses:
+            if isinstance(response, Cardinal):
+                parts.append(PersonalTTO.build(response, tables[response.kind]))
+            else:
+                assert isinstance(response, Choice)
+                parts.append(PersonalChoices.build(response, tables[response.kind]))
+        logged = np.array([joint.parameters[index].stored == "log" for index in restriction.free_index], bool)
+        states = tuple(tables[response.kind].states for response in joint.responses)
+        return Hierarchy(restriction.offset, restriction.basis, prior_scales, logged, states, tuple(parts), joint)
+
+    @property
+    def shared(self) -> int:
+        """How many leading entries of a position belong to the population."""
+        return len(self.prior_scales)
+
+    @property
+    def _units(self) -> np.ndarray:
+        return np.array([unit for response in self.model.responses for unit in _UNITS[response.kind].values()])
+
+    def spreads(self, positions: Array) -> Array:
+        raw = positions[..., self.basis.shape[1] : self.shared]
+        return self._units * raw.__array_namespace__().logaddexp(raw, 0.0)
+
+    def start(self, free: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A position scattered far more widely about `free` than a posterior usually is."""
+        spreads = np.array([_STARTS[name] for name in spread_names(self.model)]) / self._units
+        shared = np.concatenate([free, spreads]) * rng.uniform(0.5, 1.5, self.shared)
+        return np.concatenate([shared, rng.normal(size=sum(part.size for part in self.parts))])
+
+    def _unpack(self, position: Array) -> tuple[Params, list[tuple[PersonalTTO | PersonalChoices, Columns, Array]]]:
+        responses = self.model.responses
+        p = dict(self.model.unpack(self.offset + self.basis @ position[: self.basis.shape[1]]))
+        spreads = jnp.split(self.spreads(position), np.cumsum([len(_UNITS[r.kind]) for r in responses])[:-1])
+        p |= {f"{response.kind}.spread": spread for response, spread in zip(responses, spreads, strict=True)}
+        unknowns = jnp.split(position[self.shared :], np.cumsum([part.size for part in self.parts])[:-1])
+        described = [self.model.describe(r, p, states) for r, states in zip(responses, self.states, strict=True)]
+        return p, list(zip(self.parts, described, unknowns, strict=True))
+
+    def __call__(self, position: Array) -> Array:
+        """The log-posterior, up to a constant."""
+        free, raw = position[: self.basis.shape[1]], position[self.basis.shape[1] : self.shared]
+        logarithms = jnp.where(self.logged, free, 0.0)
+        natural = jnp.concatenate([jnp.where(self.logged, jnp.exp(logarithms), free), self.spreads(position)])
+        log_prior = -0.5 * ((natural / self.prior_scales) ** 2).sum() + logarithms.sum() + log_sigmoid(raw).sum()
+        p, parts = self._unpack(position)
+        return log_prior + sum(part.log_density(p, described, unknown) for part, described, unknown in parts)
+
+    def examine(self, seed: Array, position: Array, state: Array, noise: list[tuple[Array, Array]]) -> list[Columns]:
+        """For each table, given one draw: `own` of its respondents, and the `answers` of as many new ones."""
+        p, parts = self._unpack(position)
+        keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), len(parts))
+        return [
+            {**part.own(p, described, unknown, state), "answers": part.replicate(own_key, p, described, *drawn)}
+            for (part, described, unknown), own_key, drawn in zip(parts, keys, noise, strict=True)
+        ]
