@@ -52,23 +52,38 @@ def derivatives(
 ) -> tuple[Array, Array, Array, Array]:
     """Log-likelihood, gradient, negative Hessian, and (else zeros) each respondent's score."""
 
+    def scores(slopes: Array) -> Array:
+        nothing = jnp.zeros((tally.shape[1], slopes.shape[1]))
+        return jax.lax.cond(with_scores, lambda: tally.T @ slopes, lambda: nothing)
+
+    return second_order(terms, params, totals, scores, terms.cost + len(tally.row) // 8)
+
+
+def second_order(
+    terms: TermFunction, params: Array, totals: Array, scores: Callable[[Array], Array], cost: int
+) -> tuple[Array, Array, Array, Array]:
+    """As `derivatives`, where `scores` sums columns of the terms' Jacobian by respondent. Memory stays bounded."""
+
     def objective(at: Array) -> tuple[Array, Array]:
         values = terms(at)
         return totals @ values, values
 
     (value, gradient, _), along = jax.linearize(lambda at: _value_gradient_terms(objective, at), params)
     size = len(params)
-    chunks = min(size, -(-size * (terms.cost + len(tally.row) // 8) // _TANGENT_BUDGET))
+    chunks = min(size, -(-size * cost // _TANGENT_BUDGET))
     width = -(-size // chunks)
 
     def columns(tangents: Array) -> tuple[Array, Array]:
         _, bend, slopes = jax.vmap(along)(tangents)
-        nothing = jnp.zeros((tally.shape[1], width))
-        return bend, jax.lax.cond(with_scores, lambda: tally.T @ slopes.T, lambda: nothing).T
+        return bend, scores(slopes.T)
 
     tangents = jnp.eye(chunks * width, size).reshape(chunks, width, size)
-    hessian, scores = (stack.reshape(chunks * width, -1)[:size] for stack in jax.lax.map(columns, tangents))
-    return value, gradient, -(hessian + hessian.T) / 2, scores.T
+    if chunks == 1:
+        hessian, summed = columns(tangents[0])
+    else:
+        hessian, summed = jax.lax.map(columns, tangents)
+        hessian, summed = hessian.reshape(-1, size)[:size], summed.swapaxes(0, 1).reshape(-1, chunks * width)[:, :size]
+    return value, gradient, -(hessian + hessian.T) / 2, summed
 
 
 def _value_gradient_terms(

@@ -6,17 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxval.numerics.random import stream_bits
 from jaxval.numerics.sparse import add_up
 from jaxval.numerics.trees import Array, pytree
-
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-
-
-def _mix(z: Array) -> Array:
-    """The output function of SplitMix64 (Steele, Lea and Flood 2014), which gives random access to its stream."""
-    z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> 31)
 
 
 @pytree
@@ -39,7 +31,7 @@ class Resampler:
         """How often each respondent is drawn."""
         people = len(self.weights)
         position = jnp.asarray(replicate, jnp.uint64) * np.uint64(people) + jnp.arange(people, dtype=jnp.uint64)
-        bits = _mix(self.key + position * _GOLDEN) >> 24
+        bits = stream_bits(self.key, position) >> 24
         drawn = self.stratum_start + ((bits * self.stratum_size) >> 40).astype(jnp.int32)
         return add_up(jnp.ones(people), drawn, people)
 

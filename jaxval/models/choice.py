@@ -17,14 +17,12 @@ import numpy as np
 
 from jaxval.instruments import Instrument
 from jaxval.models.parameters import Groups, Parameter, Params
-from jaxval.models.response import Discrete
+from jaxval.models.response import IMPOSSIBLE, Discrete
 from jaxval.models.rows import Columns
 from jaxval.models.terms import level_dummies
 from jaxval.numerics.distributions import DISTRIBUTIONS
 from jaxval.numerics.special import expm1_ratio, log1p_ratio, safe_power
 from jaxval.numerics.trees import Array
-
-IMPOSSIBLE = -1e4
 
 
 def multinomial_log_probs(utility: Array, shown: Array) -> Array:

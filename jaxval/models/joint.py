@@ -15,6 +15,7 @@ from jaxval.models.panel import PanelBlock, collapse_panel
 from jaxval.models.parameters import Groups, Parameter, Params, flatten, unpack
 from jaxval.models.response import Block, Response, Tallied
 from jaxval.models.rows import Columns, Rows, States
+from jaxval.numerics import random
 from jaxval.numerics.quadrature import normal_nodes
 from jaxval.numerics.sparse import Sparse, take
 from jaxval.numerics.trees import Array, pytree, static
@@ -87,7 +88,7 @@ class JointModel:
 def draw_intercepts(key: Array, response: Response, p: Params, rows: Rows, respondents: int) -> Array:
     if not response.random_intercept:
         return 0.0
-    return jnp.sqrt(response.intercept_variance(p)) * take(jax.random.normal(key, (respondents,)), rows.respondent)
+    return jnp.sqrt(response.intercept_variance(p)) * take(random.normal(key, (respondents,)), rows.respondent)
 
 
 @pytree

@@ -7,16 +7,19 @@ product, and the cost of a fit follows the number of terms, not of rows.
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxval.models.parameters import Groups, Parameter, Params
 from jaxval.models.rows import Columns, Rows
+from jaxval.numerics import random
 from jaxval.numerics.trees import Array, pytree, static
+
+IMPOSSIBLE = -1e4  # the log-probability of an outcome that a task does not offer
 
 
 class Block(Protocol):
@@ -88,6 +91,10 @@ class Response:
     def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
         raise NotImplementedError
 
+    def guess(self, key: Array, p: Params, at: Columns, tasks: Columns) -> Columns:
+        """The answers of someone who answers at random: by default, to whom all states are alike."""
+        return self.simulate(key, p, {name: jnp.ones_like(column) for name, column in at.items()}, tasks)
+
     def predict(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
         """Expected answers, each shaped (rows,) or (rows, slots)."""
         raise NotImplementedError
@@ -136,7 +143,7 @@ class _RowRedraw:
 
     def __call__(self, answers: Columns) -> list[Tallied]:
         rows = Rows(self.rows.respondent, self.rows.slots, self.rows.tasks, answers)
-        return [one_each(RowBlock(rows, self.response), jnp.arange(len(rows)), jnp.ones(len(rows)))]
+        return [one_each(RowBlock(rows, self.response), np.arange(len(rows)), np.ones(len(rows)))]
 
 
 @dataclass(frozen=True)
@@ -148,7 +155,7 @@ class Discrete(Response):
         raise NotImplementedError
 
     def log_probs(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Array:
-        """Shape (outcomes, rows). An impossible outcome gets a very negative, finite number."""
+        """Shape (outcomes, rows). An outcome that is not on offer gets IMPOSSIBLE."""
         raise NotImplementedError
 
     def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: Array = 0.0) -> Array:
@@ -156,8 +163,10 @@ class Discrete(Response):
         return jnp.where(chosen, self.log_probs(p, at, tasks, shift), 0.0).sum(0)
 
     def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
-        below = jnp.cumsum(jnp.exp(self.log_probs(p, at, tasks, shift)), axis=0)
-        return {"choice": (jax.random.uniform(key, below.shape[1:]) * below[-1] >= below[:-1]).sum(0, jnp.int32)}
+        return _pick(key, jnp.exp(self.log_probs(p, at, tasks, shift)))
+
+    def guess(self, key: Array, p: Params, at: Columns, tasks: Columns) -> Columns:
+        return _pick(key, (self.log_probs(p, at, tasks) != IMPOSSIBLE) * 1.0)
 
     def predict(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
         chances = jnp.exp(self.log_probs(p, at, tasks, shift))
@@ -169,6 +178,12 @@ class Discrete(Response):
     def collapse_drawn(self, rows: Rows) -> Redraw:
         tasks, place = rows.distinct(answers=False)
         return _OutcomeRedraw(OutcomeBlock(tasks, self), place)
+
+
+def _pick(key: Array, chances: Array) -> Columns:
+    below = list(itertools.accumulate(chances))
+    point = random.uniform(key, chances.shape[1:]) * below[-1]
+    return {"choice": sum((point >= edge).astype(jnp.int32) for edge in below[:-1])}
 
 
 @pytree

@@ -11,9 +11,8 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from jaxval.models.choice import IMPOSSIBLE
 from jaxval.models.parameters import Groups, Parameter, Params
-from jaxval.models.response import Discrete
+from jaxval.models.response import IMPOSSIBLE, Discrete
 from jaxval.models.rows import Columns
 from jaxval.numerics.distributions import NORMAL
 from jaxval.numerics.sparse import take

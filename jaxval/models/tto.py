@@ -16,14 +16,15 @@ import numpy as np
 
 from jaxval.instruments import Instrument
 from jaxval.models.forms import state_positions
+from jaxval.models.moments import GaussianSums, MomentBlock, MomentRedraw, tally_moments
 from jaxval.models.parameters import Groups, Parameter, Params
-from jaxval.models.response import Redraw, Response, RowBlock, Tallied, one_each
+from jaxval.models.response import Redraw, Response, RowBlock, Tallied
 from jaxval.models.rows import Columns, Rows
 from jaxval.models.terms import level_dummies
+from jaxval.numerics import random
 from jaxval.numerics.distributions import DISTRIBUTIONS
 from jaxval.numerics.sparse import Sparse, take
-from jaxval.numerics.special import LOG_SQRT_2PI
-from jaxval.numerics.trees import Array, pytree, static
+from jaxval.numerics.trees import Array
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,12 @@ class Cardinal(Response):
     heteroskedastic: str | None = None
     states: tuple[str, ...] = ()  # those with their own σ
     shapes: tuple[str, ...] = ("exact",)  # which of exact, open (one bound) and closed (two bounds) answers occur
-    # These four only tell the simulator how answers are recorded.
+    # The rest only tell the simulator how answers are recorded.
     censor: float | None = None
     censor_above: float | None = None
     interval_width: float | None = None
     episodic: bool = False
+    heaping: float | None = None
 
     @property
     def own_groups(self) -> Groups:
@@ -105,6 +107,10 @@ class Cardinal(Response):
     def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
         return self.record(self.draw(key, at, shift), at["value"][:, 0] + shift)
 
+    def guess(self, key: Array, p: Params, at: Columns, tasks: Columns) -> Columns:
+        drawn = 2 * random.uniform(key, at["value"].shape[:1]) - 1
+        return self.record(drawn, jnp.zeros_like(drawn))
+
     def draw(self, key: Array, at: Columns, shift: Array = 0.0) -> Array:
         """Values as felt, before they are recorded."""
         value = at["value"][:, 0] + shift
@@ -117,7 +123,7 @@ class Cardinal(Response):
             # Worse than dead, answer = value × (1 + answer) + error: the answer sets its own exposure.
             drawn = jnp.where(drawn < 0, jnp.maximum(drawn / jnp.maximum(1 - value, 1e-6), -1.0), drawn)
             exposure = 1 + jnp.minimum(drawn, 0.0)
-        lower = upper = drawn
+        lower = upper = jnp.round(drawn / self.heaping) * self.heaping if self.heaping else drawn
         if self.interval_width:
             lower = jnp.floor(drawn / self.interval_width) * self.interval_width
             upper = lower + self.interval_width
@@ -142,7 +148,9 @@ class Cardinal(Response):
         result = []
         if exact.any():
             index = np.flatnonzero(exact)
-            moments = _tally_moments(int(rows.slots.max()) + 1, rows.slots[index, 0], rows.select(index), keep[index])
+            moments = tally_moments(
+                int(rows.slots.max()) + 1, rows.slots[index, 0], rows.select(index).answers, keep[index]
+            )
             result.append(moments._replace(row=index[moments.row]))
         if not exact.all():
             index = np.flatnonzero(~exact)
@@ -160,7 +168,7 @@ class Cardinal(Response):
             answers = {"lower": np.full(states, lower), "upper": np.full(states, upper), "exposure": np.ones(states)}
             each_state = Rows(np.zeros(states, np.int32), np.arange(states)[:, None], {}, answers)
             tails.append(RowBlock(each_state, self.narrowed(each_state)))
-        return _MomentRedraw(rows.slots[:, 0], tails, states)
+        return MomentRedraw(MomentBlock(tuple(tails), states, False), rows.slots[:, 0])
 
     def gaussian_part(self, rows: Rows, keep: np.ndarray, states: int) -> tuple[np.ndarray, Any]:
         exact = self._exact_normal(rows)
@@ -192,57 +200,3 @@ def answer_shapes(lower: np.ndarray, upper: np.ndarray) -> tuple[str, ...]:
     bounded = np.isfinite(lower) & np.isfinite(upper)
     present = {"exact": lower == upper, "open": ~bounded, "closed": bounded & (lower < upper)}
     return tuple(shape for shape, rows in present.items() if rows.any())
-
-
-@pytree
-class MomentBlock:
-    """Exact normal answers y with exposure x: the coefficients of each state's n, Σx², Σxy and Σy²."""
-
-    states: int = static()
-
-    @property
-    def size(self) -> int:
-        return 4 * self.states
-
-    def __call__(self, p: Params, described: Columns) -> Array:
-        value, precision = described["value"][: self.states], described["inverse_sigma"][: self.states] ** 2
-        constant = -described["log_sigma"][: self.states] - LOG_SQRT_2PI
-        return jnp.concatenate([constant, -0.5 * precision * value**2, precision * value, -0.5 * precision])
-
-
-def _tally_moments(states: int, state: Array, rows: Rows, keep: Array) -> Tallied:
-    xp = keep.__array_namespace__()
-    y, x = xp.where(keep != 0, rows.answers["upper"], 0.0), rows.answers["exposure"]
-    term = xp.concat([state + moment * states for moment in range(4)])
-    amount = xp.concat([keep, keep * x * x, keep * x * y, keep * y * y])
-    return Tallied(MomentBlock(states), np.tile(np.arange(len(state)), 4), term, amount)
-
-
-@pytree
-class _MomentRedraw:
-    state: Array
-    tails: list[RowBlock]
-    states: int = static()
-
-    def __call__(self, answers: Columns) -> list[Tallied]:
-        lower, upper = answers["lower"], answers["upper"]
-        result = [_tally_moments(self.states, self.state, Rows(None, None, {}, answers), (lower == upper) * 1.0)]
-        for tail in self.tails:
-            here = (lower == tail.rows.answers["lower"][0]) & (upper == tail.rows.answers["upper"][0])
-            result.append(one_each(tail, self.state, here * 1.0))
-        return result
-
-
-@pytree
-class GaussianSums:
-    """Each respondent's a = Σ x²/σ² and b = Σ x·residual/σ² over their exact answers."""
-
-    squares: Any  # (respondents, states): Σ x²
-    products: Any  # Σ xy, likewise; already summed over states if σ is constant
-    all_squares: Array | None  # `squares` summed over states if σ is constant
-
-    def __call__(self, described: Columns) -> tuple[Array, Array]:
-        value, precision = described["value"], described["inverse_sigma"] ** 2
-        if self.all_squares is not None:
-            return precision[0] * self.all_squares, precision[0] * (self.products - self.squares @ value)
-        return self.squares @ precision, self.products @ precision - self.squares @ (precision * value)

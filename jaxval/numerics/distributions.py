@@ -7,10 +7,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxval.numerics import random
 from jaxval.numerics.special import log_normal_cdf, log_normal_pdf, log_sigmoid
 from jaxval.numerics.trees import Array
 
@@ -45,7 +45,7 @@ def _log_tie_pdf(z: Array) -> Array:
 
 def _sample_tie(key: Array, shape: tuple[int, ...]) -> Array:
     grid, cdf, _ = _tie_table()
-    return jnp.interp(jax.random.uniform(key, shape), cdf, grid)
+    return jnp.interp(random.uniform(key, shape), cdf, grid)
 
 
 def _log_tie_cdf(z: Array) -> Array:
@@ -56,8 +56,8 @@ def _log_logistic_pdf(z: Array) -> Array:
     return 2 * log_sigmoid(z) - z
 
 
-NORMAL = Distribution(log_normal_pdf, log_normal_cdf, jax.random.normal)
-LOGISTIC = Distribution(_log_logistic_pdf, log_sigmoid, jax.random.logistic)
+NORMAL = Distribution(log_normal_pdf, log_normal_cdf, random.normal)
+LOGISTIC = Distribution(_log_logistic_pdf, log_sigmoid, random.logistic)
 DISTRIBUTIONS = {
     "normal": NORMAL,
     "probit": NORMAL,

@@ -61,6 +61,8 @@ class Sparse:
         runs = -(-counts // _RUN)
         within = np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
         place = (within % _RUN, (np.cumsum(runs) - runs)[row] + within // _RUN)
+        # Rounding the number of runs up lets similar matrices share one compiled program.
+        runs[-1] += -runs.sum() % (1 << max(int(runs.sum()).bit_length() - 5, 3))
         column, value = np.zeros((_RUN, runs.sum()), np.int32), np.zeros((_RUN, runs.sum()))
         column[place], value[place] = self.column[order], self.value[order]
         return Runs(np.repeat(np.arange(self.shape[0], dtype=np.int32), runs), column, value, self.shape[0])

@@ -16,6 +16,7 @@ from jaxval.numerics.trees import Array
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _PIVOT = 4.5
+_ROOT_HALF_BITS = np.float64(0.5**0.5).view(np.int64)
 
 
 def _exact_tail_ratio(x: float) -> float:
@@ -35,17 +36,34 @@ def _smooth_tail_ratio(nodes: np.ndarray) -> np.ndarray:
 _TAIL_POLYNOMIAL = tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(_smooth_tail_ratio, 20))[::-1].tolist())
 
 
-def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
+def horner(coefficients: tuple[float, ...], x: Array) -> Array:
     total = coefficients[0]
     for coefficient in coefficients[1:]:
         total = total * x + coefficient
     return total
 
 
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The logarithm to rounding, from the exponent's bits and the series of artanh. XLA's own is not vectorised."""
+    x = jnp.asarray(x)
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    regular = exponent * math.log(2) + s * horner(tuple(2 / k for k in range(19, 0, -2)), s * s)
+    return jnp.where(x > 0, jnp.where(x < jnp.inf, regular, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
+
+
+log.defjvps(lambda dx, _, x: dx / x)
+
+
 def _tail_ratio(x: Array) -> Array:
     """Φ(−x)/φ(x) for x ≥ 0, as one polynomial over the whole half-line: no branches, so it vectorises."""
     inverse = 1 / (x + _PIVOT)
-    return inverse * _horner(_TAIL_POLYNOMIAL, 1 - 2 * _PIVOT * inverse)
+    return inverse * horner(_TAIL_POLYNOMIAL, 1 - 2 * _PIVOT * inverse)
 
 
 def log_normal_pdf(x: Array) -> Array:
@@ -73,7 +91,7 @@ def log_normal_cdf(x: Array) -> Array:
     """log Φ(x), to an absolute error near 1e-15 on the right and that relative error on the left."""
     ratio, log_density = _tail_ratio(jnp.abs(x)), log_normal_pdf(x)
     inner = jnp.where(x < 0, ratio, 1 - jnp.exp(log_density) * ratio)
-    return jnp.where(x < 0, log_density, 0.0) + jnp.log(inner)
+    return jnp.where(x < 0, log_density, 0.0) + log(inner)
 
 
 log_normal_cdf.defjvps(lambda dx, _, x: dx * normal_hazard(x))
@@ -81,7 +99,7 @@ log_normal_cdf.defjvps(lambda dx, _, x: dx * normal_hazard(x))
 
 @jax.custom_jvp
 def log_sigmoid(x: Array) -> Array:
-    return jnp.minimum(x, 0) - jnp.log1p(jnp.exp(-jnp.abs(x)))
+    return jnp.minimum(x, 0) - log(1 + jnp.exp(-jnp.abs(x)))
 
 
 log_sigmoid.defjvps(lambda dx, _, x: dx * jax.nn.sigmoid(-x))
@@ -91,16 +109,16 @@ def expm1_ratio(x: Array) -> Array:
     """(eˣ − 1)/x, smooth through zero."""
     small = jnp.abs(x) < 1e-2
     safe = jnp.where(small, 1.0, x)
-    return jnp.where(small, _horner(tuple(1 / math.factorial(k) for k in range(8, 0, -1)), x), jnp.expm1(safe) / safe)
+    return jnp.where(small, horner(tuple(1 / math.factorial(k) for k in range(8, 0, -1)), x), jnp.expm1(safe) / safe)
 
 
 def log1p_ratio(x: Array) -> Array:
     """log(1 + x)/x, smooth through zero."""
     small = jnp.abs(x) < 1e-2
     safe = jnp.where(small, 1.0, x)
-    return jnp.where(small, _horner(tuple(1 / k for k in range(10, 0, -1)), -x), jnp.log1p(safe) / safe)
+    return jnp.where(small, horner(tuple(1 / k for k in range(10, 0, -1)), -x), jnp.log1p(safe) / safe)
 
 
 def safe_power(base: Array, exponent: Array) -> Array:
     """base ** exponent for base ≥ 0 and exponent > 0, with finite derivatives at base 0."""
-    return jnp.where(base > 0, jnp.exp(exponent * jnp.log(jnp.where(base > 0, base, 1.0))), 0.0)
+    return jnp.where(base > 0, jnp.exp(exponent * log(jnp.where(base > 0, base, 1.0))), 0.0)

@@ -1,0 +1,204 @@
+"""Settling what is true in a simulation: a fit of the tables, a saved fit, or given parameters."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxval.api.answers import prepare
+from jaxval.api.encode import encode_tables
+from jaxval.api.fitted import Fit, load
+from jaxval.api.infer import choice_years, infer_layout, serviceable
+from jaxval.api.model import Model
+from jaxval.api.outcome import check_anchor
+from jaxval.api.plan import planned_people
+from jaxval.api.problem import Problem
+from jaxval.api.uncertainty import Uncertainty
+from jaxval.data.load import read_table
+from jaxval.data.study import ROW, Study
+from jaxval.errors import InputError
+from jaxval.layout import Layout
+from jaxval.models.joint import JointModel
+from jaxval.models.truth import Truth
+from jaxval.models.tto import Cardinal
+from jaxval.options import assignments, number, suggestion
+from jaxval.results.fit import Estimates
+from jaxval.simulating import Departures
+from jaxval.spec import TWO_STAGE_ANCHORS, Spec
+
+_ANSWERS = {"value", "years", "lower", "choice", "rank", "risk_dead"}
+
+
+@dataclass(frozen=True, eq=False)
+class TrueModel:
+    """`terms` are as a fit reports them. If `latent`, the losses are not on the value scale."""
+
+    spec: Spec
+    terms: Mapping[str, float]
+    latent: bool
+    departures: Departures
+    words: str
+    fitted: Layout | None = None  # of the fit that it comes from
+    paths: tuple[str, ...] = ()
+
+    def on(self, plan: Study) -> PlannedTruth:
+        """The truth over a plan's tasks. It has a model of every table, whatever the anchor."""
+        spec = serviceable(self.spec, plan.tables)
+        cardinal = bool({"tto", "sg", "risk"} & set(plan.tables))
+        years = choice_years(plan.tables["dce"]) if "dce" in plan.tables else None
+        one_duration = years is not None and not np.nanstd(years, axis=1).any()
+        spec = replace(
+            spec,
+            anchor="worst=0" if one_duration and not cardinal else None,  # only so that no duration anchor is sought
+            estimator="ml",
+            random_intercept=(*spec.random_intercept, *["tto"] * (spec.estimator == "gls")),
+            **dict.fromkeys(("mapping_degree", "interval", "tto_states", "drop_state", "fix", "merge", "monotone")),
+        )
+        terms = dict(self.terms)
+        for function, rate in self.departures.true_discounting:
+            spec = replace(spec, discounting=function, categorical_duration=False)
+            terms |= {"discount_power" if function == "power" else "discount_rate": rate}
+        study = prepare(plan, spec)
+        layout = infer_layout(study, spec)
+        if self.fitted:
+            kept = ("band", "interval_width", "covariates", "references")
+            layout = replace(layout, **{name: getattr(self.fitted, name) for name in kept})
+        elif "risk" in plan.tables:
+            layout = replace(layout, band=terms.get("kappa", 1) != 0)
+        return PlannedTruth(self, Model(spec, layout), study, terms)
+
+
+@dataclass(frozen=True, eq=False)
+class PlannedTruth:
+    source: TrueModel
+    model: Model
+    study: Study
+    terms: Mapping[str, float]
+
+    @functools.cached_property
+    def joint(self) -> JointModel:
+        joint, given = self.model.main.joint, self.source.departures
+        recording = {"heaping": given.true_heaping, "censor": given.true_censor}
+        recording |= {"censor_above": given.true_censor_above}
+        changes: dict[str, Any] = {name: value for name, value in recording.items() if value is not None}
+        if changes and "tto" not in self.study.tables:
+            raise InputError("--true-heaping and --true-censor need a --tto table. Give one, or leave them out.")
+        responses = (replace(r, **changes) if r.kind == "tto" else r for r in joint.responses)
+        return JointModel(joint.form, tuple(responses))
+
+    @functools.cached_property
+    def reported(self) -> dict[str, float]:
+        """Every parameter of the joint model, as reported."""
+        names, latent = self.joint.names, self.source.latent
+        known = {name.lower(): name for name in names}
+        given = {known.get(name.lower(), name): value for name, value in self.terms.items()}
+        if not self.source.fitted:
+            for name in given:
+                if name not in (*names, "kappa", "worst_value"):
+                    raise InputError(f'--truth: the model has no parameter "{name}".{suggestion(name, names)}')
+        if latent:
+            given.setdefault(next(p.name for p in self.joint.parameters if p.power == -1), 1.0)
+        if not (latent and self.model.layout.dead_is_free):
+            given.setdefault("dead", 1.0)
+        if missing := [name for name in names if name not in given]:
+            raise InputError(f"--truth has no value for {', '.join(missing[:30])}. Add them, or change the options.")
+        return {name: given[name] for name in names}
+
+    @functools.cached_property
+    def params(self) -> np.ndarray:
+        for p in self.joint.parameters:
+            if self.reported[p.name] < 0 if p.stored == "square" else p.stored == "log" and self.reported[p.name] <= 0:
+                raise InputError(f"--truth: {p.name} must be positive.")
+        params = np.array([p.store(self.reported[p.name]) for p in self.joint.parameters])
+        size = len(self.joint.form.parameters)
+        params[:size] = np.linalg.solve(self.joint.form.recoding(self.model.spec.coding), params[:size])
+        return params
+
+    def losses(self, levels: np.ndarray) -> np.ndarray:
+        form = self.joint.form
+        return np.asarray(form.loss(self.params[: len(form.parameters)], form.encode(levels)))
+
+    @property
+    def tto(self) -> Cardinal | None:
+        return next((r for r in self.joint.responses if r.kind == "tto" and isinstance(r, Cardinal)), None)
+
+    def process(self, seed: int, size: int) -> Truth:
+        given = self.source.departures
+        if given.true_heterogeneity and not any(p.power for p in self.joint.form.parameters):
+            raise InputError("--true-heterogeneity needs a built-in form, whose parameters are losses.")
+        tables = encode_tables(self.joint, self.model.layout, self.study, planned_people(size))
+        key = np.random.SeedSequence((seed, size)).generate_state(2)
+        return Truth(self.params, tables, key, self.joint, size, given.true_heterogeneity, given.true_random_responders)
+
+
+def settle_truth(truth: Any, study: Study, spec: Spec, departures: Departures) -> TrueModel:
+    if truth is None:
+        return _fit_of_tables(study, spec, departures)
+    paths = (str(truth),) if isinstance(truth, str | Path) and ("=" not in str(truth) or os.path.exists(truth)) else ()
+    if paths and (Path(truth).is_dir() or Path(truth).suffix.lower() == ".json"):
+        paths, truth = (str(Path(truth, "fit.json") if Path(truth).is_dir() else truth),), load(truth)
+    if isinstance(truth, Fit):
+        if truth.instrument.levels != study.instrument.levels:
+            raise InputError(f"--truth is a fit of {truth.instrument.name}, but the tasks are {study.instrument.name}.")
+        terms = dict(zip(truth.parameters["term"], truth.parameters["estimate"], strict=True))
+        latent = truth._layout.anchor in ("none", "mapping")
+        plain = replace(truth.spec, weights=None, exclude=(), strata=None)
+        words = "a saved fit" + ", at its mean parameters" * bool(plain.bayes or plain.mixed or plain.classes)
+        return TrueModel(plain, terms, latent, departures, words, truth._layout, paths)
+    terms = _table_of_terms(truth) if paths or isinstance(truth, pd.DataFrame) else _listed_terms(truth)
+    has_scale = any(name.lower() in ("theta", "theta_rank") for name in terms)
+    latent = not has_scale and not {"tto", "sg", "risk"} & set(study.tables)
+    if latent and (spec.anchor or "years_a" in study.tables.get("dce", ())):
+        name = "theta" if "dce" in study.tables else "theta_rank"
+        raise InputError(f"--truth has no value for {name}, which turns losses on the value scale into utilities.")
+    return TrueModel(spec, terms, latent, departures, "the given parameters", None, paths)
+
+
+def _listed_terms(truth: Any) -> dict[str, float]:
+    try:
+        return dict(assignments(number())(truth.to_dict() if isinstance(truth, pd.Series) else truth))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"--truth: {error} Give a saved fit, a table of term and estimate, or MO2=0.05,...") from None
+
+
+def _table_of_terms(source: Any) -> dict[str, float]:
+    table = read_table(source).drop(columns=ROW)
+    columns = {str(name).lower(): name for name in table}
+    value = next((columns[name] for name in ("estimate", "value", "truth") if name in columns), None)
+    if "term" in columns and value:
+        return _listed_terms(list(zip(table[columns["term"]].astype(str), table[value], strict=True)))
+    if len(table) != 1:
+        raise InputError(
+            '--truth: give a table with the columns "term" and "estimate", or one row with a column a term.'
+        )
+    return _listed_terms(table.iloc[0])
+
+
+def _fit_of_tables(study: Study, spec: Spec, departures: Departures) -> TrueModel:
+    for kind, table in study.tables.items():
+        if "respondent" not in table or not _ANSWERS & set(table):
+            raise InputError(f"{study.sources[kind]} has no respondents' answers to fit. Give the --truth.")
+        column = next(name for name in table if name in _ANSWERS)
+        blank = (table[column].isna() | (table[column] == "")).to_numpy()
+        if blank.any() and kind != "rank":
+            raise study.error(kind, int(blank.argmax()), column, "the answer is missing. Give the --truth.")
+    words = "the fit of the tables"
+    if spec.anchor in TWO_STAGE_ANCHORS:
+        intercepts = (*spec.random_intercept, *["tto"] * (spec.estimator == "gls"))
+        plain: dict[str, Any] = dict.fromkeys(("anchor", "mapping_degree", "estimator", "interval", "tto_states"))
+        spec = replace(spec, random_intercept=intercepts, **plain)
+        words = "the joint fit of the tables, which unlike the anchor gives a model of every answer"
+    problem = Problem.build(study, spec)
+    stage = problem.estimate()[0]
+    uncertainty = Uncertainty(problem.model, Estimates(stage.params, stage.covariance), "delta")
+    check_anchor(uncertainty)
+    terms = dict(zip(problem.model.reported_names, jax.device_get(uncertainty.at["parameters"]).tolist(), strict=True))
+    return TrueModel(spec, terms, problem.model.layout.anchor == "none", departures, words, problem.model.layout)

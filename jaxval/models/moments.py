@@ -1,0 +1,74 @@
+"""Exact normal answers y with exposure x, reduced to sums: by state for the likelihood, by respondent for intercepts."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxval.models.parameters import Params
+from jaxval.models.response import RowBlock, Tallied
+from jaxval.models.rows import Columns
+from jaxval.numerics.special import LOG_SQRT_2PI
+from jaxval.numerics.trees import Array, pytree, static
+
+
+@pytree
+class MomentBlock:
+    """The coefficients of each state's n, Σxy and Σy², then of Σx² if x is not always 1, then the `tails`' terms."""
+
+    tails: tuple[RowBlock, ...]
+    states: int = static()
+    exposed: bool = static()
+
+    @property
+    def size(self) -> int:
+        return (3 + self.exposed + len(self.tails)) * self.states
+
+    def __call__(self, p: Params, described: Columns) -> Array:
+        value, precision = described["value"][: self.states], described["inverse_sigma"][: self.states] ** 2
+        constant, square = -described["log_sigma"][: self.states] - LOG_SQRT_2PI, -0.5 * precision * value**2
+        moments = [constant if self.exposed else constant + square, precision * value, -0.5 * precision]
+        return jnp.concatenate([*moments, *[square] * self.exposed, *(tail(p, described) for tail in self.tails)])
+
+
+def tally_moments(states: int, state: np.ndarray, answers: Columns, keep: np.ndarray) -> Tallied:
+    y, x = answers["upper"], answers["exposure"]
+    block = MomentBlock((), states, bool((x != 1).any()))
+    amounts = [keep, keep * x * y, keep * y * y, *[keep * x * x] * block.exposed]
+    term = np.concatenate([state + moment * states for moment in range(len(amounts))])
+    return Tallied(block, np.tile(np.arange(len(state)), len(amounts)), term, np.concatenate(amounts))
+
+
+@pytree
+class MomentRedraw:
+    """Three entries a row. A censored answer's first entry counts towards its tail, and the other two are zero."""
+
+    block: MomentBlock
+    state: Array
+
+    def __call__(self, answers: Columns) -> list[Tallied]:
+        lower, upper, states = answers["lower"], answers["upper"], self.block.states
+        xp, counted = upper.__array_namespace__(), self.state
+        for position, tail in enumerate(self.block.tails, 3):
+            here = (lower == tail.rows.answers["lower"][0]) & (upper == tail.rows.answers["upper"][0])
+            counted = xp.where(here, self.state + position * states, counted)
+        y = xp.where(lower == upper, upper, 0.0)
+        term = xp.concat([counted, self.state + states, self.state + 2 * states])
+        return [Tallied(self.block, np.tile(np.arange(len(y)), 3), term, xp.concat([xp.ones_like(y), y, y * y]))]
+
+
+@pytree
+class GaussianSums:
+    """Each respondent's a = Σ x²/σ² and b = Σ x·residual/σ² over their exact answers."""
+
+    squares: Any  # (respondents, states): Σ x²
+    products: Any  # Σ xy, likewise; already summed over states if σ is constant
+    all_squares: Array | None  # `squares` summed over states if σ is constant
+
+    def __call__(self, described: Columns) -> tuple[Array, Array]:
+        value, precision = described["value"], described["inverse_sigma"] ** 2
+        if self.all_squares is not None:
+            return precision[0] * self.all_squares, precision[0] * (self.products - self.squares @ value)
+        return self.squares @ precision, self.products @ precision - self.squares @ (precision * value)
