@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from jaxval.options import Options, assignments, integer, number, one_of, option, several
+from jaxval.options import Options, assignments, integer, number, one_of, option, several, switch
 from jaxval.variants import Variants, parse_variants
 
 MAX_RESPONDENTS = 1_000_000
@@ -51,3 +51,4 @@ class Simulating(Options):
     target_error: float | None = option(
         None, number(above=0), "Find the smallest sample at which the states' mean RMSE is at most this."
     )
+    write_study: bool = option(False, switch, "Also write one simulated study of the largest size, as tidy tables.")

@@ -8,10 +8,14 @@ from dataclasses import replace
 from typing import Any
 
 from jaxval.errors import InputError
+from jaxval.heterogeneity import Heterogeneity
 from jaxval.options import fields, flag_name, suggestion, switch
+from jaxval.sampling import Sampling
 from jaxval.spec import Spec
 
 Variants = tuple[tuple[str, str | Mapping[str, Any]], ...]
+# The options of estimators that `simulate` and `validate` cannot refit in batches.
+UNBATCHED = tuple(f.name for f in (*fields(Sampling), *fields(Heterogeneity)) if f.name not in ("shift_by", "scale_by"))
 _SHARED = ("instrument", "weights", "strata", "exclude", "seed")
 
 
@@ -86,8 +90,7 @@ def as_flags(variants: Variants) -> list[str]:
 
 
 def refuse_heterogeneity(specs: Iterable[Spec], command: str) -> None:
-    """These estimators have no batched refit."""
     for spec in specs:
-        for name in ("bayes", "mixed", "classes", "random_responders"):
-            if getattr(spec, name):
-                raise InputError(f"`jaxval {command}` does not fit {flag_name(name)} models. Leave the option out.")
+        for name in spec.changed():
+            if name in UNBATCHED:
+                raise InputError(f"`jaxval {command}` does not take {flag_name(name)}. Leave the option out.")

@@ -64,6 +64,8 @@ def open_checkpoint(folder: Path | None, *identity: Any) -> Checkpoint | None:
 def close_checkpoint(folder: Path | None) -> None:
     """Call once the results are safe."""
     if folder is not None and folder.is_dir():
+        for part in folder.glob("respondents-*/checkpoint.json"):
+            discard(part.parent)
         discard(folder)
 
 
@@ -73,11 +75,13 @@ def run_long(
     """Run batches under a progress bar. Also returns notes on what a checkpoint supplied."""
     with progress(label, total, running) as advance:
         results = run_batches(work, total, chunk, running, checkpoint, advance)
-    notes = (
-        [f"{label}: resumed {checkpoint.resumed:,} of {total:,} from a checkpoint."]
-        if checkpoint and checkpoint.resumed
-        else []
-    )
+    return results, checkpoint_notes(label, checkpoint, total)
+
+
+def checkpoint_notes(label: str, checkpoint: Checkpoint | None, total: int, items: str = "") -> list[str]:
+    notes = []
+    if checkpoint and checkpoint.resumed:
+        notes.append(f"{label}: resumed {checkpoint.resumed:,} of {f'{total:,} {items}'.strip()} from a checkpoint.")
     if checkpoint and checkpoint.damaged:
         notes.append(f"{label}: {len(checkpoint.damaged)} checkpoint files were damaged, and were computed again.")
-    return results, notes
+    return notes

@@ -74,6 +74,12 @@ class Model:
             return (self.layout.instrument.worst,) if self.layout.anchor == "worst-observed" else ()
         return tuple(code for code in self.layout.observed_states(("tto",)) if self.can_value(code))
 
+    @property
+    def stage_names(self) -> list[list[str]]:
+        """Names of the estimates: the likelihood's, then the anchor's if it has its own."""
+        second = self.anchoring.free_names if self.anchoring else [f"the mean of {c}" for c in self.mean_states]
+        return [self.main.free_names, *([second] if second else [])]
+
     @functools.cached_property
     def valuation(self) -> Valuation:
         layout, form = self.layout, self.main.joint.form

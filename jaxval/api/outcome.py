@@ -164,7 +164,7 @@ def _observed(problem: Problem, uncertainty: Uncertainty, value_set: pd.DataFram
     return observed.assign(predicted=observed["state"].map(value).mask(observed["state"] == "dead", 0.0))
 
 
-def _centred(influence: np.ndarray, strata: np.ndarray) -> np.ndarray:
+def centred(influence: np.ndarray, strata: np.ndarray) -> np.ndarray:
     return influence - pd.DataFrame(influence).groupby(strata).transform("mean").to_numpy()
 
 
@@ -172,7 +172,7 @@ def finish(problem: Problem, outcome: Outcome) -> Fit:
     model, spec, study, estimates = problem.model, problem.model.spec, problem.study, outcome.estimates
     interval = spec.interval or ("delta" if estimates.draws is None else "percentile")
     influence = (
-        _centred(outcome.influence, problem.strata) if interval == "bca" and outcome.influence is not None else None
+        centred(outcome.influence, problem.strata) if interval == "bca" and outcome.influence is not None else None
     )
     uncertainty = Uncertainty(model, estimates, interval, influence)
     warnings = [*check_anchor(uncertainty), *outcome.warnings]

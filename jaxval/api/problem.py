@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import jax
@@ -22,6 +22,7 @@ from jaxval.engine.estimate import Estimate, Estimator, Failure
 from jaxval.engine.likelihood import MaximumLikelihood
 from jaxval.engine.newton import Bounds, feasible
 from jaxval.errors import FitError, InputError
+from jaxval.instruments import DEAD
 from jaxval.models.joint import Table, assemble, collapse
 from jaxval.spec import Spec
 
@@ -50,7 +51,7 @@ class Problem:
 
     @staticmethod
     def build(study: Study, spec: Spec) -> Problem:
-        study = _with_tto_subset(prepare(study, spec), spec)
+        study = with_tto_subset(prepare(study, spec), spec)
         model = Model(spec, infer_layout(study, spec))
         people = _respondent_hashes(study).to_frame("hash").assign(stratum="", weight=1.0)
         if spec.weights:
@@ -80,20 +81,16 @@ class Problem:
             stages.append(self._means())
         return stages
 
-    @property
-    def stage_names(self) -> list[list[str]]:
-        model = self.model
-        second = model.anchoring.free_names if model.anchoring else [f"the mean of {c}" for c in model.mean_states]
-        return [model.main.free_names, *([second] if second else [])]
-
     def estimate(self) -> list[Estimate]:
         """Fit every stage, or raise FitError with the terms at fault."""
-        stages = zip(self.estimators, self.stage_names, strict=True)
+        stages = zip(self.estimators, self.model.stage_names, strict=True)
         return [require(estimator.fit(self.weights), names) for estimator, names in stages]
 
     def _estimator(self, restricted: Restricted, tables: Mapping[str, Table]) -> Estimator:
         if self.model.spec.estimator == "gls" and "tto" in tables:
-            return _gls(restricted, tables["tto"], len(self.people))
+            (design, known), rows = linear_design(restricted, tables["tto"]), tables["tto"].rows
+            loss = 1 - rows.answers["upper"] - known[rows.slots[:, 0]]
+            return RandomEffectsGLS(design, rows.slots[:, 0], rows.respondent, loss, len(self.people))
         return likelihood_of(restricted, tables, len(self.people))
 
     def _means(self) -> GroupMeans:
@@ -134,16 +131,16 @@ def likelihood_of(
     return MaximumLikelihood(terms, tally, start, bounds)
 
 
-def _gls(restricted: Restricted, table: Table, people: int) -> RandomEffectsGLS:
-    joint, restriction, rows = restricted.joint, restricted.restriction, table.rows
+def linear_design(restricted: Restricted, table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """For GLS: the regressors of each state's loss, and the part of it that is fixed."""
+    joint, restriction = restricted.joint, restricted.restriction
 
     def loss(free: jax.Array) -> jax.Array:
         return joint.loss(joint.unpack(restriction.offset + restriction.basis @ free), table.states)
 
     origin = np.zeros(len(restriction.free_index))
     known, design = jax.device_get(jax.jit(lambda at: (loss(at), jax.jacfwd(loss)(at)))(origin))
-    state = rows.slots[:, 0]
-    return RandomEffectsGLS(design[:, :-2], state, rows.respondent, 1 - rows.answers["upper"] - known[state], people)
+    return design[:, :-2], known
 
 
 def _respondent_hashes(study: Study) -> pd.Series:
@@ -159,8 +156,8 @@ def _respondent_hashes(study: Study) -> pd.Series:
     return pd.concat(hashes).groupby(level=0).sum()
 
 
-def _with_tto_subset(study: Study, spec: Spec) -> Study:
-    """Apply `--tto-states`."""
+def with_tto_subset(study: Study, spec: Spec, losses: Callable[[np.ndarray], np.ndarray] | None = None) -> Study:
+    """Apply `--tto-states`. A count ranks states by `losses` of their levels, or else by the latent fit."""
     wanted = spec.tto_states
     if not wanted or "tto" not in study.tables:
         return study
@@ -168,7 +165,7 @@ def _with_tto_subset(study: Study, spec: Spec) -> Study:
     if not isinstance(wanted, int) and len(wanted) == 1 and wanted[0].isdecimal():
         wanted = wanted if len(wanted[0]) == len(instrument.worst) and wanted[0] in set(state) else int(wanted[0])
     if isinstance(wanted, int):
-        chosen = _spread_by_latent_rank(study, spec, wanted)
+        chosen = _spread_by_rank(study, spec, wanted, losses)
         study = replace(study, notes=(*study.notes, f"--tto-states {wanted} chose {', '.join(chosen)}."))
     else:
         chosen = canonical(instrument, wanted, "--tto-states")
@@ -177,19 +174,27 @@ def _with_tto_subset(study: Study, spec: Spec) -> Study:
     return keep_rows(study, "tto", state.isin(chosen), "--tto-states")
 
 
-def _spread_by_latent_rank(study: Study, spec: Spec, count: int) -> list[str]:
-    """TTO states at even steps of the latent ranking, mildest and worst included, as in Rowen et al. (2014)."""
+def _spread_by_rank(
+    study: Study, spec: Spec, count: int, losses: Callable[[np.ndarray], np.ndarray] | None
+) -> list[str]:
+    """TTO states at even steps of the ranking, mildest and worst included, as in Rowen et al. (2014)."""
+    states = tuple(sorted(set(study.tables["tto"]["state"]) - {DEAD}, key=study.instrument.parse))
+    if losses is None:
+        states, losses = _latent_losses(study, spec)
+    if not 2 <= count <= len(states):
+        raise InputError(f"--tto-states {count}: give a number from 2 to the {len(states)} TTO states, or their codes.")
+    order, step = np.argsort(np.asarray(losses(study.instrument.parse_all(states))), kind="stable"), np.arange(count)
+    return [states[index] for index in order[np.maximum(step + 1, step * len(states) // (count - 1)) - 1]]
+
+
+def _latent_losses(study: Study, spec: Spec) -> tuple[tuple[str, ...], Callable[[np.ndarray], np.ndarray]]:
+    """The TTO states that the choices or rankings can value, and their fitted loss as a function of levels."""
     if not {"dce", "rank"} & set(study.tables) or {"risk", "sg"} & set(study.tables):
         raise InputError("--tto-states N ranks states by --dce or --rank answers alone. Name the states instead.")
     unrestricted = replace(
         spec, anchor="mapping", mapping_degree=1, tto_states=(), drop_state=(), fix=(), interval=None
     )
     problem = Problem.build(study, unrestricted)
-    main, states = problem.model.main, problem.model.mean_states
-    if not 2 <= count <= len(states):
-        raise InputError(f"--tto-states {count}: give a number from 2 to the {len(states)} TTO states, or their codes.")
-    free = require(problem.estimators[0].fit(problem.weights), main.free_names).params
-    form = main.joint.form
-    loss = form.loss(main.stage().form_params(free), form.encode(study.instrument.parse_all(states)))
-    order, step = np.argsort(np.asarray(loss), kind="stable"), np.arange(count)
-    return [states[index] for index in order[np.maximum(step + 1, step * len(states) // (count - 1)) - 1]]
+    main, form = problem.model.main, problem.model.main.joint.form
+    params = main.stage().form_params(require(problem.estimators[0].fit(problem.weights), main.free_names).params)
+    return problem.model.mean_states, lambda levels: form.loss(params, form.encode(levels))

@@ -67,7 +67,7 @@ class _Means:
 
 
 @pytree
-class _Panel:
+class Panel:
     """Regressors of the distinct tasks, and what each respondent adds to the cross-products."""
 
     design: Array  # (tasks, coefficients)
@@ -115,7 +115,7 @@ class _Panel:
 
 
 @jax.jit
-def _solve_with_slopes(panel: _Panel, weights: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+def solve_with_slopes(panel: Panel, weights: Array) -> tuple[Array, tuple[Array, Array, Array]]:
     return jax.jacrev(lambda at: (lambda solved: (solved[0], solved))(panel.solve(at)), has_aux=True)(weights)
 
 
@@ -132,7 +132,7 @@ class RandomEffectsGLS(_Explicit):
         counts, sums = by_task(np.ones(len(task))), by_task(answer)
         self._counts = counts
         squares = np.bincount(respondent, answer**2, people)
-        self.panel = _Panel(design, counts.compact(), sums.compact(), squares, means, sizes)
+        self.panel = Panel(design, counts.compact(), sums.compact(), squares, means, sizes)
 
     @property
     def cost(self) -> int:
@@ -143,7 +143,7 @@ class RandomEffectsGLS(_Explicit):
         failure = flat_directions((design.T * self._counts.times(weights)) @ design)
         if failure:
             return Failure(failure.cause, np.r_[failure.involved, False, False])
-        slopes, (params, covariance, exists) = jax.device_get(_solve_with_slopes(self.panel, weights))
+        slopes, (params, covariance, exists) = jax.device_get(solve_with_slopes(self.panel, weights))
         if not exists:
             return Failure("collinear", np.arange(len(params)) >= design.shape[1])
         influence = weights[:, None] * slopes.T
@@ -151,5 +151,5 @@ class RandomEffectsGLS(_Explicit):
         full[:-2, :-2], full[-2:, -2:] = covariance, influence[:, -2:].T @ influence[:, -2:]
         return Estimate(params, full, influence, active=(0,) if params[-1] == 0 else ())
 
-    def replicator(self, estimate: Estimate, weights: np.ndarray) -> _Panel:
+    def replicator(self, estimate: Estimate, weights: np.ndarray) -> Panel:
         return self.panel

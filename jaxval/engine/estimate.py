@@ -63,6 +63,6 @@ def model_covariance(estimates: Sequence[Estimate]) -> np.ndarray:
     return result
 
 
-def clustered_covariance(influence: np.ndarray, clusters: int) -> np.ndarray:
+def clustered_covariance(influence: Array, clusters: Array) -> Array:
     """The sandwich by respondent, with the usual factor G/(G − 1)."""
-    return influence.T @ influence * clusters / max(clusters - 1, 1)
+    return influence.T @ influence * clusters / (clusters - (clusters > 1))

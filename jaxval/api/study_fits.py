@@ -1,0 +1,183 @@
+"""One model, set up to fit every simulated study of one size."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxval.api.answers import label_of, prepare
+from jaxval.api.draw import draw_answers
+from jaxval.api.encode import encode_tables, ranking_places
+from jaxval.api.infer import infer_layout
+from jaxval.api.model import Model, Restricted
+from jaxval.api.plan import PLACE, planned_people
+from jaxval.api.problem import linear_design, require, with_tto_subset
+from jaxval.api.study_scores import Targets
+from jaxval.api.study_stages import Answers, DrawnStage, GLSStage, LikelihoodStage, MeansStage
+from jaxval.api.truth import PlannedTruth
+from jaxval.data.load import respondent_values, respondent_weights
+from jaxval.data.study import Study
+from jaxval.engine.estimate import Estimate, Estimator, Failure, clustered_covariance
+from jaxval.errors import InputError
+from jaxval.models.rows import Columns
+from jaxval.models.truth import Truth
+from jaxval.models.tto import censored
+from jaxval.numerics.trees import Array, pytree, static
+from jaxval.spec import Spec
+
+_PILOTS = 20
+_SMALLEST_SHARE = 0.025  # of the horizon: three months in ten years
+_YEAR_RULES = ("dolan", "episodic", "raw", "shaw")
+
+
+@pytree
+class Fitter:
+    """From the answers as drawn to one model's estimates and their covariance."""
+
+    places: Mapping[str, Array]  # for tables with rows left out: where each answer is among those drawn
+    stages: tuple[DrawnStage, ...]
+    weights: Array
+    censors: tuple[float | None, float | None] = static()
+    rules: tuple[str | None, str | None] = static()  # for worse than dead: the truth's, and this model's
+    clustered: bool = static()
+
+    def answers(self, drawn: Answers) -> Answers:
+        """The drawn answers as this model reads them."""
+        answers = dict(drawn)
+        for kind, places in self.places.items():
+            answers[kind] = {name: column.ravel()[places] for name, column in drawn[kind].items()}
+        if "tto" in answers:
+            tto = _under_rule(answers["tto"], *self.rules)
+            answers["tto"] = {**tto, **dict(zip(("lower", "upper"), _recensored(tto, *self.censors), strict=True))}
+        return answers
+
+    def __call__(self, drawn: Answers) -> tuple[Array, Array, Array]:
+        answers = self.answers(drawn)
+        fits = [stage.fit(answers, self.weights) for stage in self.stages]
+        if self.clustered:
+            covariance = clustered_covariance(jnp.hstack([fit.influence for fit in fits]), (self.weights > 0).sum())
+        else:
+            covariance = jax.scipy.linalg.block_diag(*(fit.covariance for fit in fits))
+        return jnp.concatenate([fit.params for fit in fits]), covariance, jnp.array([f.settled for f in fits]).all()
+
+    def ordinary(self, drawn: Answers) -> tuple[list[Estimator], list[Estimate | Failure]]:
+        """The safeguarded fit of one study, on the host."""
+        answers = self.answers(drawn)
+        estimators = [stage.estimator(answers) for stage in self.stages]
+        return estimators, [estimator.fit(self.weights) for estimator in estimators]
+
+
+def _recensored(tto: Columns, below: float | None, above: float | None) -> tuple[Array, Array]:
+    """An answer that the interview stopped at a limit is that number, unless the model censors there too."""
+    lower, upper = tto["lower"], tto["upper"]
+    xp = upper.__array_namespace__()
+    return censored(
+        xp.where(xp.isfinite(lower), lower, upper), xp.where(xp.isfinite(upper), upper, lower), below, above
+    )
+
+
+def _under_rule(tto: Columns, true_rule: str | None, rule: str | None) -> Columns:
+    """Answers worse than dead, taken back to the years traded and read by another rule."""
+    true_rule = true_rule or "dolan"
+    if rule == true_rule or rule not in _YEAR_RULES or true_rule not in _YEAR_RULES:
+        return tto
+    xp, shaw = tto["upper"].__array_namespace__(), 1 / _SMALLEST_SHARE - 1
+    below = xp.maximum(-tto["upper"], 0.0) * (shaw if true_rule == "shaw" else 1.0)
+    share = xp.minimum(below / (1 + below) if true_rule in ("raw", "shaw") else below, 1 - _SMALLEST_SHARE)
+    worse = share / (1 - share) / (shaw if rule == "shaw" else 1.0) if rule in ("raw", "shaw") else share
+    value = xp.where(share > 0, -worse, xp.where(xp.isfinite(tto["upper"]), tto["upper"], tto["lower"]))
+    return {"lower": value, "upper": value, "exposure": 1 - share * (rule == "episodic")}
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    name: str
+    model: Model
+    fitter: Fitter
+    targets: Targets
+    strata: np.ndarray
+    piloted: bool  # False if no pilot study could be fitted, so that all need ordinary fits
+
+    @staticmethod
+    def build(name: str, spec: Spec, plan: Study, truth: PlannedTruth, process: Truth) -> Candidate:
+        study, people = with_tto_subset(prepare(plan, spec), spec, truth.losses), planned_people(process.respondents)
+        model = _model(study, spec, truth)
+        stages = [_stage(model, model.main, study, people)]
+        if model.anchoring:
+            stages.append(_stage(model, model.anchoring, study, people))
+        elif model.mean_states:
+            stages.append(_means(model, study.tables["tto"], people))
+        weights = respondent_weights(study, spec.weights).reindex(people, fill_value=0) if spec.weights else 1.0
+        labels = (
+            respondent_values(study, spec.strata).reindex(people).map(label_of) if spec.strata else [0] * len(people)
+        )
+        fitter = Fitter(
+            {
+                kind: _places(kind, t, plan.tables[kind])
+                for kind, t in study.tables.items()
+                if len(t) < len(plan.tables[kind])
+            },
+            tuple(stages),
+            np.ones(len(people)) * np.asarray(weights),
+            (spec.censor, spec.censor_above),
+            (truth.model.spec.worse_than_dead, spec.worse_than_dead),
+            spec.se == "cluster",
+        )
+        ready = _piloted(fitter, process, model.stage_names)
+        strata = pd.factorize(np.asarray(labels))[0]
+        return Candidate(name, model, ready or fitter, Targets.build(model, truth), strata, ready is not None)
+
+
+def _model(study: Study, spec: Spec, truth: PlannedTruth) -> Model:
+    true_layout = truth.model.layout
+    layout = replace(infer_layout(study, spec), band=true_layout.band, interval_width=true_layout.interval_width)
+    censors = spec.censor is not None or spec.censor_above is not None
+    layout = replace(layout, tto_shapes=("closed" if layout.interval_width else "exact", *["open"] * censors))
+    if layout.interval_width and (spec.estimator == "gls" or spec.errors == "tie"):
+        raise InputError("--estimator gls and --errors tie need exact answers, but the truth gives intervals.")
+    if truth.source.latent and layout.anchor != "none":
+        raise InputError("The truth is latent, so an anchored model has nothing to be compared with. Anchor the truth.")
+    return Model(spec, layout)
+
+
+def _stage(model: Model, restricted: Restricted, study: Study, people: pd.Index) -> DrawnStage:
+    tables = encode_tables(restricted.joint, model.layout, study, people)
+    if model.spec.estimator == "gls" and "tto" in tables:
+        return GLSStage.build(*linear_design(restricted, tables["tto"]), tables["tto"].rows, len(people))
+    return LikelihoodStage.build(restricted, tables, len(people))
+
+
+def _means(model: Model, table: pd.DataFrame, people: pd.Index) -> MeansStage:
+    group = pd.Index(model.mean_states).get_indexer(table["state"])
+    used, groups = np.flatnonzero(group >= 0), len(model.mean_states)
+    respondent = people.get_indexer(table["respondent"])[used].astype(np.int32)
+    return MeansStage(used, respondent, group[used].astype(np.int32), groups, len(people) * groups)
+
+
+def _places(kind: str, kept: pd.DataFrame, planned: pd.DataFrame) -> np.ndarray:
+    rows = kept[PLACE].to_numpy()
+    if kind != "rank":
+        return rows
+    (ranking, slot), own = ranking_places(planned), ranking_places(kept)
+    places = np.zeros((own[0].max() + 1, own[1].max() + 1), int)
+    places[own] = (ranking * (slot.max() + 1) + slot)[rows]
+    return places
+
+
+def _piloted(fitter: Fitter, process: Truth, names: Sequence[list[str]]) -> Fitter | None:
+    """The fitter, started from the first study that can be fitted. Refuses tasks that identify the model in none."""
+    for number in range(_PILOTS):
+        estimators, results = fitter.ordinary(jax.device_get(draw_answers(process, number)))
+        estimates = [result for result in results if isinstance(result, Estimate)]
+        if len(estimates) == len(results):
+            stages = zip(fitter.stages, estimators, estimates, strict=True)
+            return replace(fitter, stages=tuple(stage.piloted(*fitted) for stage, *fitted in stages))
+    for result, own in zip(results, names, strict=True):
+        if isinstance(result, Failure) and result.cause in ("uninformed", "collinear"):
+            require(result, own)
+    return None

@@ -1,0 +1,31 @@
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+import jaxval
+from jaxval.cli.shell import group_flags, make_command, out_flag, show, table_flags
+from jaxval.data.reading import Reading
+from jaxval.running import Running
+from jaxval.simulating import Departures, Simulating
+from jaxval.spec import Spec
+from jaxval.variants import UNBATCHED
+
+_TRUTH = "A saved fit, a table of term and estimate, or MO2=0.05,... Default: the fit of the tables."
+
+
+def run(**options: Any) -> None:
+    """Draw many studies with the tables' tasks, and fit each: bias, RMSE, coverage, power and sample size."""
+    show(jaxval.simulate(**options), options.get("out"))
+
+
+command = make_command(
+    run,
+    [
+        *table_flags(),
+        click.Option(["--truth"], metavar="FIT|FILE|LIST", help=_TRUTH),
+        out_flag(),
+        *group_flags(Simulating, Departures, Spec, Reading, Running, skip=(*UNBATCHED, "exclude", "diagnose")),
+    ],
+)
