@@ -25,7 +25,7 @@ from jaxval.data.load import load_study
 from jaxval.data.reading import Reading
 from jaxval.data.study import Study
 from jaxval.data.table import count
-from jaxval.data.value_sets import ValueSet
+from jaxval.data.value_sets import ValueSet, sampled_levels
 from jaxval.errors import InputError
 from jaxval.instruments import DEAD, Instrument
 from jaxval.models.anchors import inconsistent_levels
@@ -157,9 +157,11 @@ def _states(sets: Sequence[ValueSet], answers: Mapping[str, pd.DataFrame], notes
     states = {DEAD}.union(*filter(None, listings), *(shown_states(kind, table) for kind, table in answers.items()))
     if None in listings:
         instrument = sets[0].instrument
-        shape = (_SAMPLED_STATES, len(instrument.levels))
-        drawn = np.random.default_rng(0).integers(1, instrument.levels, shape, endpoint=True)
-        states |= {*instrument.codes(drawn), instrument.full_health, instrument.worst}
+        states |= {
+            *instrument.codes(sampled_levels(instrument, _SAMPLED_STATES)),
+            instrument.full_health,
+            instrument.worst,
+        }
         notes.append(
             f"{instrument.size:,} states are too many to list, so {_SAMPLED_STATES:,} drawn at random stand for them, "
             "with the best, the worst and those in the tables."

@@ -52,6 +52,12 @@ def differences(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
     }
 
 
+def signed_rank(difference: np.ndarray) -> float:
+    """Wilcoxon's p for differences that are not 0: exact for up to 50 without ties, else by the normal curve."""
+    exact = len(np.unique(np.abs(difference))) == len(difference) <= 50
+    return stats.wilcoxon(difference, method="exact" if exact else "approx").pvalue if len(difference) else math.nan
+
+
 def agreement(first: np.ndarray, second: np.ndarray, se: np.ndarray) -> dict[str, float]:
     """Every measure for two or more states. `se` is that of each state's difference, or NaN."""
     difference, middle, size = first - second, (first + second) / 2, len(first)
@@ -70,6 +76,6 @@ def agreement(first: np.ndarray, second: np.ndarray, se: np.ndarray) -> dict[str
         "bias_slope": ratio(np.mean((difference - mean) * (middle - middle.mean())), middle.var()),
         "t": t,
         "p_t": 2 * stats.t.sf(abs(t), size - 1),
-        "p_wilcoxon": stats.wilcoxon(rounded[rounded != 0]).pvalue if rounded.any() else math.nan,
+        "p_wilcoxon": signed_rank(rounded[rounded != 0]),
         "significant": math.nan if np.isnan(se).all() else int((np.abs(rounded) > Z * se).sum()),
     }

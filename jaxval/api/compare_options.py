@@ -10,9 +10,15 @@ from jaxval.options import Options, number, one_of, option, several
 
 
 @dataclass(frozen=True)
-class Comparing(Options):
+class OfInstrument(Options):
+    instrument: Instrument | None = option(  # noqa: RUF009
+        None, instruments.resolve, "As in `jaxval fit`. Default: the value set's."
+    )
+
+
+@dataclass(frozen=True)
+class Comparing(OfInstrument):
     names: tuple[str, ...] = option((), several(), "What to call the value sets, in order.")
-    instrument: Instrument | None = option(None, instruments.resolve, "As in `jaxval fit`. Default: inferred.")
     worse_than_dead: str | None = option(
         None, one_of("dolan", "shaw", "raw", "lead-time", "lead-time-all"), "How years traded become values."
     )

@@ -51,7 +51,7 @@ def _reranked(both: pd.DataFrame) -> pd.DataFrame:
 def respondent_measures(
     tables: dict[str, pd.DataFrame], retests: dict[str, pd.DataFrame]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A row for each respondent with the measures that the tables allow, and a row for each state with its mean ranks."""
+    """A row for each respondent with the measures that the tables allow, and one for each state with mean ranks."""
     tto = _tto(tables["tto"]) if "tto" in tables else None
     ranks = _ranks(tables["rank"]) if "rank" in tables else None
     measures, by_state = {}, pd.DataFrame()

@@ -39,7 +39,7 @@ class Addend:
 
 @dataclass(frozen=True)
 class Formula:
-    """value = start + Σ addends. With a `polynomial` (constant first), that sum is its argument, and full health is 1."""
+    """value = start + Σ addends. A `polynomial` (constant first) then maps it, except that full health is 1."""
 
     instrument: Instrument
     start: float

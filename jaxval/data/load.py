@@ -46,7 +46,7 @@ def load_study(
     given = {kind: source for kind, source in sources.items() if source is not None}
     _check_kinds(given)
     opened = {kind: open_table(source, reading, kind) for kind, source in given.items()}
-    _check_mapping(opened, reading)
+    check_mapping(opened, reading)
     states = States(instrument)
     parts = opened | (split_stacked(opened["stacked"], states) if "stacked" in opened else {})
     tidy = {
@@ -93,7 +93,7 @@ def _check_kinds(given: Mapping[str, Source]) -> None:
         raise InputError("--stacked holds the TTO answers and the choices. Pass it, or --tto and --dce, not both.")
 
 
-def _check_mapping(tables: Mapping[str, Table], reading: Reading) -> None:
+def check_mapping(tables: Mapping[str, Table], reading: Reading) -> None:
     for entry, name in reading.columns:
         only, role = split_entry(entry)
         searched = [table for kind, table in tables.items() if only in ("", kind)]

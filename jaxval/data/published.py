@@ -29,11 +29,11 @@ def known_terms(instrument: Instrument) -> dict[str, tuple[Count, ...]]:
     if top == 3:
         terms |= {"atleastone2or3": terms["constant"], "atleastone3": terms["n3"], "x5": (Count((1,), "none"),)}
         terms |= {"z2": (Count((2,), "any"), Count((3,), "any")), "z3": (Count((2,)), Count((3,), "any"))}
-        for level, other in ((2, 3), (3, 2)):
+        for level, apart in ((2, 3), (3, 2)):
             beyond = Count((level,), "beyond_first")
             terms |= {f"i{level}": (beyond,), f"i{level}square": (beyond,) * 2}
             terms[f"c{level}square"] = (Count((level,)),) * 2
-            terms[f"o{level}"] = (Count((level,), "any"), Count((other,), "none"))
+            terms[f"o{level}"] = (Count((level,), "any"), Count((apart,), "none"))
     if top == 5:
         terms |= {"n45": terms["n4"], "num45sq": (Count((4, 5), "beyond_first"),) * 2}
         terms |= {names.key(f"{name}45"): (at_level(index, 4, 5),) for index, name in enumerate(instrument.dimensions)}
@@ -81,11 +81,13 @@ def read_formula(table: Table, terms: str, column: str, instrument: Instrument) 
     again = np.zeros(len(keys), bool)
     again[used] = [meaning in meanings[:place] for place, meaning in enumerate(meanings)]
     table.refuse(again, terms, "{cell} repeats the term of an earlier row. Keep one of them.")
-    if lacking := [term for term in instrument.level_terms if names.key(term) not in keys[used]]:
+    if lacking := [term for term in instrument.level_terms if names.key(term) not in keys]:
         raise InputError(
             f'{table.name}, column "{column}": there is no coefficient for {listed(lacking)} of {instrument.name}. '
             "Write 0 for a level that costs nothing."
         )
+    if empty := [term for term in instrument.level_terms if names.key(term) not in keys[used]]:
+        table.warn(f'column "{column}" has no coefficient for {listed(empty)}, which are taken as 0.')
     rows = list(zip(labels[used], keys[used], coefficients[used].tolist(), strict=True))
     formula = Formula(
         instrument,

@@ -16,6 +16,8 @@ MAX_CELLS = 100_000_000
 MAX_STATES = 200_000
 MAX_RANKED = 500
 
+# Options that only tables of answers need.
+ABOUT_ANSWERS = ("tto_scale", "choice_codes", "risk_scale", "value_range")
 SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|", "space": " "}
 
 

@@ -55,6 +55,7 @@ class States:
     instrument: Instrument | None
     _pending: list[tuple[Table, list[str], Column]] = field(default_factory=list)
     family: Instrument | None = None  # the instrument whose dimensions named some columns
+    incomplete: bool = False  # whether a state that lacks a level is missing, and not an error
 
     def candidates(self) -> Sequence[Instrument]:
         return (self.instrument,) if self.instrument else _CANDIDATES
@@ -84,10 +85,12 @@ class States:
             column = _code_column(table.columns[table.claim(found[0], tidy)])
             absent = table.reading.missing
             plain = ["" if is_missing(text) or whole(text) in absent else plain_code(text) for text in column.texts]
+            if self.incomplete:
+                plain = ["" if set(map(str, levels_of(code))) & set(absent) else code for code in plain]
         else:
             table.used.update(found)
             table.note(f"{tidy} is read from the columns {', '.join(found)}.")
-            column = _joined(table, found)
+            column = _joined(table, found, self.incomplete)
             plain = [plain_code(text) if text else "" for text in column.texts]
         if not blank:
             empty = column.spread([not code for code in plain], bool)
@@ -182,8 +185,10 @@ def _dimension_columns(table: Table, instrument: Instrument, side: str) -> list[
     return found
 
 
-def _joined(table: Table, found: list[str]) -> Column:
+def _joined(table: Table, found: list[str], incomplete: bool) -> Column:
     levels = np.column_stack([_levels(table, name) for name in found])
+    if incomplete:
+        levels[np.isnan(levels).any(axis=1)] = np.nan
     empty, dead = np.isnan(levels), (levels == 0).all(axis=1)
     for name, level, lacking in zip(found, levels.T, empty.T, strict=True):
         table.refuse(lacking & ~empty.all(axis=1), name, "the level is missing. Fill it in, or remove the row.")
