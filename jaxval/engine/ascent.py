@@ -1,7 +1,7 @@
 """Preconditioned L-BFGS from many starts at once.
 
 Every step costs each start exactly one gradient, whether it is searching along a line or choosing a new one, so a
-batch never waits for one start's line search. The search bisects for the weak Wolfe conditions (Lewis and Overton 2013).
+batch never waits for one start's line search. The search bisects for the weak Wolfe conditions.
 """
 
 from __future__ import annotations

@@ -114,7 +114,7 @@ def cholesky_factor(spread: Array, size: int) -> Array:
 
 @pytree
 class MixedLogit:
-    """One term a respondent. `utility` maps the means to (distinct tasks, alternatives), linearly in the `random` ones."""
+    """One term a respondent. `utility` maps means to (distinct tasks, alternatives), linearly in the `random` ones."""
 
     utility: Callable[[Array], Array]
     random: Array
