@@ -36,7 +36,7 @@ class DesignOptions(Options):
     criterion: str = option(
         "D", one_of("D", "A", "values"), "Minimise the D-error, the A-error, or the mean variance of state values."
     )
-    draws: int | None = option(
+    prior_draws: int | None = option(
         None, integer(1, 10_000), "Draws of the prior to use; 1 is its mean. Default: all of a file's, 32 of a fit's."
     )
 
@@ -52,9 +52,11 @@ class DesignOptions(Options):
     )
 
     starts: int | None = option(
-        None, integer(0, 100_000), "Random starts. Default: up to 16, by size. With --evaluate, 0 skips the search."
+        None, integer(0, 100_000), "Random starts. Default: 2 to 8, by size. With --evaluate, 0 skips the search."
     )
-    sweeps: int = option(30, integer(1, 100_000), "How often a start tries to change each task.")
+    sweeps: int | None = option(
+        None, integer(1, 100_000), "Passes of a start over its tasks. Default: 20 to 60, by size."
+    )
     time_limit: float | None = option(None, number(above=0), "Stop searching after this long.", "SECONDS")
 
     def __post_init__(self) -> None:

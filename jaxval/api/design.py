@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -29,6 +30,7 @@ from jaxval.data.study import Study
 from jaxval.data.tasks import Sources, listed_sources
 from jaxval.design_options import MAX_TASKS, MODEL_OPTIONS, DesignOptions
 from jaxval.designs.blocks import deal
+from jaxval.engine.batches import devices_for
 from jaxval.errors import FitError, InputError, JaxvalError
 from jaxval.files import check_folder, check_not_input
 from jaxval.instruments import DEAD, Instrument
@@ -72,7 +74,8 @@ def design(
     sources = {name: listed_sources(each) for name, each in given.items()}
     reader, folder = Reader(spec.instrument, reading), checkpoint_folder(running, out)
     try:
-        with computing(running):
+        # The search's threads name their device, and programs are shared only if this thread does too.
+        with computing(running), jax.default_device(devices_for(running)[0]):
             result = _design(sources, open_prior(prior, reader), modelled, asked, reader, running, folder, out)
     except JaxvalError as error:
         for message in (*reader.notes, *reader.warnings):
@@ -113,7 +116,7 @@ def _design(
     orders = [] if given else maker.from_options(fixed)
     given, against = _with_blocks(given, instrument, asked), _with_blocks(against, instrument, DesignOptions())
     model = _model(given or {order.kind: order.examples(instrument) for order in orders}, prior, modelled, reader)
-    scorer = Scorer(model, build_prior(prior, model, asked.draws, reader))
+    scorer = Scorer(model, build_prior(prior, model, asked.prior_draws, reader))
     scored: dict[str, tuple[Plan, Score]] = {}
     if given:
         scored["given"] = given, scorer.score(given, "The design's tasks")
@@ -212,7 +215,7 @@ def _check_comparable(other: Plan, model: Model, modelled: Mapping[str, Any], in
         )
 
 
-def _read_back(plan: Plan, instrument: Instrument) -> Plan:
+def _read_back(plan: Plan, instrument: Instrument) -> dict[str, pd.DataFrame]:
     """The tables as a reader finds them in their files, so that what is scored is what is written."""
     with tempfile.TemporaryDirectory() as folder:
         for kind, table in plan.items():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from jaxval.data.sources import open_table
 from jaxval.data.table import count, listed
 from jaxval.errors import InputError
 from jaxval.models.anchors import Valuation
+from jaxval.models.parameters import Parameter
 from jaxval.spec import Spec
 
 PriorSource: TypeAlias = Fit | pd.DataFrame | Mapping[str, float] | str | Path | None
@@ -69,7 +71,7 @@ def inherited(fit: Fit, kinds: list[str], timed: bool) -> dict[str, Any]:
 def build_prior(source: PriorSource, model: Model, draws: int | None, reader: Reader) -> Prior:
     if source is None:
         if draws:
-            raise InputError("--draws needs --prior.")
+            raise InputError("--prior-draws needs --prior.")
         return _no_prior(model, reader)
     if isinstance(source, Fit):
         columns, name = _from_fit(source, model, draws or _FIT_DRAWS, reader), "a saved fit"
@@ -175,7 +177,7 @@ def _arranged(columns: Columns, model: Model, name: str, reader: Reader) -> np.n
     if worst < 0:
         raise InputError(f"--prior: in {name} the worst state is better than full health. Give losses, not utilities.")
     theta, assumed = columns.get("theta"), [n for n in free if n not in columns and n not in ("dead", "theta")]
-    words = [f"{n} = {_reported(main.joint.parameters[main.joint.names.index(n)]):.2g}" for n in assumed]
+    words = [f"{n} = {_default(parameters[main.joint.names.index(n)]):.2g}" for n in assumed]
     if theta is None and (-1 in power):
         # Without θ the losses are latent, and the loss of dead says how they become values.
         stored[:, power == -1] = 1.0
@@ -193,8 +195,10 @@ def _arranged(columns: Columns, model: Model, name: str, reader: Reader) -> np.n
     return main.restriction.expand(stored[:, main.restriction.free_index])
 
 
-def _reported(parameter: Any) -> float:
-    return float({"plain": float, "log": np.exp, "square": np.sqrt}[parameter.stored](parameter.start))
+def _default(parameter: Parameter) -> float:
+    """The start value, as it is reported."""
+    start = parameter.start
+    return math.exp(start) if parameter.stored == "log" else math.sqrt(start) if parameter.stored == "square" else start
 
 
 def check_plannable(spec: Spec) -> None:

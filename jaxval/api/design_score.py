@@ -101,22 +101,23 @@ class Scorer:
 
     def score(self, plan: Plan, subject: str) -> Score:
         main, prior, instrument = self.model.main, self.prior, self.model.layout.instrument
-        total, at_point, answers = 0.0, 0.0, 0.0
+        points, answers = np.vstack([prior.point, prior.draws]), 0.0
+        each = np.zeros((*points.shape, points.shape[1]))  # one respondent's information at every point
         for kind, table in plan.items():
             (tasks, amounts), (block, labels) = as_array(kind, table, instrument), pd.factorize(table["block"])
             question = self.question(kind, amounts)
-            information = block_information(question, np.vstack([prior.point, prior.draws]), tasks, block)
+            information = block_information(question, points, tasks, block)
             if question.intercept is not None:
                 information[0] = simulated_information(question, prior.point, tasks, block)
-            total, at_point = total + information[1:] / len(labels), at_point + information[0] / len(labels)
+            each += information / len(labels)
             answers += len(table) / len(labels)
         blocks = next(iter(plan.values()))["block"].nunique()
-        total = np.asarray(total * blocks)
+        at_point, total = each[0], each[1:] * blocks
         self.require_identified(total, subject, "Add tasks that vary these, or simplify the model.")
         errors = {name: float(criterion.errors(total).mean()) for name, criterion in self.criteria.items()}
         covariance = np.linalg.inv(main.restriction.basis.T @ at_point @ main.restriction.basis)
         slopes, (values, parameters) = self._linearised(prior.point)
-        value_se, parameter_se = (np.sqrt(((each @ covariance) * each).sum(1).clip(0)) for each in slopes)
+        value_se, parameter_se = (np.sqrt(((own @ covariance) * own).sum(1).clip(0)) for own in slopes)
         values = values - (self.model.layout.anchor == "none")
         states = pd.DataFrame({"state": instrument.codes(self.levels), "value": values, "se": value_se})
         terms = pd.DataFrame({"term": self.model.reported_names, "value": parameters, "se": parameter_se})

@@ -31,8 +31,7 @@ from jaxval.running import Running
 MAX_DRAWS = 200  # the search uses no more; scores use all
 _RIDGE = 1e-6  # of one typical task's information
 _SAMPLE = 512
-_WORK = 2e9  # default starts × tasks × moves × draws × parameters², for one sweep
-_MOST_STARTS = 16
+_WORK = 2e10  # the default starts × sweeps × tasks × moves × draws × parameters²
 
 
 def build_search(orders: list[Order], scorer: Scorer, options: DesignOptions, running: Running) -> tuple[Search, int]:
@@ -62,14 +61,20 @@ def build_search(orders: list[Order], scorer: Scorer, options: DesignOptions, ru
     spaces, rng = tuple(order.space for order in orders), np.random.default_rng(0)
     moves = [space.moves(rng).shape[:2] for space in spaces]
     work = sum(space.size * np.prod(shape) for space, shape in zip(spaces, moves, strict=True)) * len(draws) * size**2
-    starts = options.starts or 1 << int(np.log2(np.clip(_WORK / work, 2, _MOST_STARTS)))
+    starts, sweeps = _effort(_WORK / work, options)
     cost = max(width for _, width in moves) * len(draws) * size
     device = devices_for(running)[0]
     # On a CPU, small batches keep every core busy.
     batch = min(batch_size_for(cost, device), max(starts // 4, 1) if device.platform == "cpu" else starts)
     deadline = time.time() + (options.time_limit or np.inf)
     seed, batch = scorer.model.spec.seed, min(running.batch_size or batch, starts)
-    return Search(tuple(parts), spaces, draws, base, criterion, seed, options.sweeps, batch, deadline), starts
+    return Search(tuple(parts), spaces, draws, base, criterion, seed, sweeps, batch, deadline), starts
+
+
+def _effort(affordable: float, options: DesignOptions) -> tuple[int, int]:
+    """Starts and sweeps. Slow cooling gains more than further starts do, so starts are cut first."""
+    sweeps = options.sweeps or int(np.clip(affordable // 40 * 10, 20, 60))
+    return options.starts or 1 << int(np.log2(np.clip(affordable / sweeps, 2, 8))), sweeps
 
 
 def _checkpoint(search: Search, starts: int, scorer: Scorer, folder: Path | None) -> Checkpoint | None:

@@ -75,7 +75,8 @@ def _roles(table: Table, attributes: dict[str, str], instrument: Instrument | No
     amounts: dict[str, str] = {}
     for role, more in _OTHER_NAMES.items():
         amounts |= take(role, [name for tier in names.spellings(role) for name in tier] + list(more))
-    known, in_order, named = instrument or BUILT_IN["EQ-5D-5L"], list(left.values()), {}
+    known, in_order = instrument or BUILT_IN["EQ-5D-5L"], list(left.values())
+    named: dict[str, str] = {}
     for dimension, description in zip(known.dimensions, known.descriptions, strict=True):
         named |= take(dimension, names.dimension_spellings(dimension, description))
     if len(named) == len(known.dimensions) and not left:

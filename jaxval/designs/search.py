@@ -21,7 +21,7 @@ from jaxval.designs.information import gram, task_roots
 from jaxval.designs.space import Space
 from jaxval.engine.checkpoint import Arrays
 
-_HOT, _COLD = 0.03, 0.003  # as shares of one task's contribution to the log error
+_HOT, _COLD = 0.02, 0.002  # as shares of one task's contribution to the log error
 _TIE_BREAK = 1e-7  # far above rounding error, so that equal moves are settled by the seed and not by the batch
 _FINAL_SWEEPS = 3
 
