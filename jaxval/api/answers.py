@@ -14,6 +14,7 @@ from jaxval.instruments import DEAD, Instrument
 from jaxval.models.risk import weighted_risk
 from jaxval.spec import Spec
 
+PLACE = "place_in_table"  # a column that follows rows through steps that leave some out
 _SMALLEST_TRADE = 0.25  # years; with a horizon of 10 it gives Shaw's divisor, 39
 
 

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxval.api.answers import PLACE
 from jaxval.api.calls import Source, announce, computing
 from jaxval.api.encode import ranking_places
-from jaxval.api.plan import PLACE, own_size, plan_study
+from jaxval.api.plan import own_size, plan_study
 from jaxval.api.truth import PlannedTruth, settle_truth
 from jaxval.data.load import load_study
 from jaxval.data.reading import Reading

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxval.api.calls import Source, announce, checkpoint_folder, close_checkpoint, computing, open_checkpoint
+from jaxval.api.exclusions import exclusion_effects, without_excluded
 from jaxval.api.fitted import Fit
 from jaxval.api.outcome import check_anchor, finish, outcome_of
 from jaxval.api.problem import Problem
@@ -17,6 +18,7 @@ from jaxval.api.uncertainty import Uncertainty
 from jaxval.data.load import load_study
 from jaxval.data.reading import Reading
 from jaxval.data.study import Study
+from jaxval.data.thresholds import Thresholds
 from jaxval.errors import JaxvalError
 from jaxval.files import check_folder
 from jaxval.options import split_options
@@ -44,20 +46,24 @@ def fit(
     >>> jaxval.fit(tto, instrument="pain=2,mood=2", se="hessian").value_set["value"].round(2).tolist()
     [1.0, 0.5, 0.8, 0.3]
     """
-    spec, reading, running = split_options(options, Spec, Reading, Running)
+    spec, thresholds, reading, running = split_options(options, Spec, Thresholds, Reading, Running)
     if out is not None:
         check_folder(out)
     sources = {"tto": tto, "dce": dce, "rank": rank, "risk": risk, "sg": sg, "stacked": stacked}
     study, folder = read_study(sources, spec, reading), checkpoint_folder(running, out)
     try:
         with computing(running):
-            result = fit_study(study, spec, running, folder)
+            result = fit_study(without_excluded(study, spec, thresholds), spec, running, folder)
+            if spec.exclude:
+                effects, doubts = exclusion_effects(study, spec, thresholds, running)
+                tables = {**result.tables, "exclusions": effects}
+                result = replace(result, tables=tables, warnings=(*result.warnings, *doubts))
     except JaxvalError as error:
         # How the tables were read is often the clue to what went wrong.
         for message in (*study.notes, *study.warnings):
             error.add_note(message)
         raise
-    made_by = provenance(study, plain_options(sources, spec, reading))
+    made_by = provenance(study, plain_options(sources, spec, thresholds, reading))
     result = replace(result, _provenance={**result._provenance, **made_by})
     if out is not None:
         result.save(out)

@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from jaxval.api.answers import PLACE
 from jaxval.data.load import respondent_values
 from jaxval.data.reading import MAX_ROWS
 from jaxval.data.study import ROW, Study
 from jaxval.errors import InputError
 from jaxval.spec import Spec
 
-PLACE = "place_in_plan"
 _TASK = re.compile(r"state|(state|years)_[a-z]|risk_(a|b|state)|ranking|block")
 
 

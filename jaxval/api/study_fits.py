@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxval.api.answers import label_of, prepare
+from jaxval.api.answers import PLACE, label_of, prepare
 from jaxval.api.draw import draw_answers
 from jaxval.api.encode import encode_tables, ranking_places
 from jaxval.api.infer import infer_layout
 from jaxval.api.model import Model, Restricted
-from jaxval.api.plan import PLACE, planned_people
+from jaxval.api.plan import planned_people
 from jaxval.api.problem import linear_design, require, with_tto_subset
 from jaxval.api.study_scores import Targets
 from jaxval.api.study_stages import Answers, DrawnStage, GLSStage, LikelihoodStage, MeansStage

@@ -19,13 +19,13 @@ from jaxval.engine.closed_form import GroupMeans, Panel, RandomEffectsGLS, solve
 from jaxval.engine.estimate import Estimate, Estimator
 from jaxval.engine.likelihood import MaximumLikelihood
 from jaxval.engine.newton import Bounds, feasible
-from jaxval.engine.studies import DrawnFit, Pilot
+from jaxval.engine.nearby import NearbyFit, Pilot, entries_by_owner, transposed
 from jaxval.models.joint import DEFAULT_NODES, JointModel, Table, Terms, assemble
 from jaxval.models.panel import PanelRedraw
 from jaxval.models.response import Redraw, Response
 from jaxval.models.rows import Columns, Rows
 from jaxval.models.tto import Cardinal
-from jaxval.numerics.sparse import Sparse, add_up, take
+from jaxval.numerics.sparse import Runs, Sparse, add_up, take
 from jaxval.numerics.trees import Array, pytree, static
 
 Answers = Mapping[str, Columns]
@@ -40,7 +40,7 @@ class DrawnStage(Protocol):
     def piloted(self, estimator: Any, estimate: Estimate) -> DrawnStage:
         """The stage, ready for the device once one study has had an ordinary fit."""
 
-    def fit(self, answers: Answers, weights: Array) -> DrawnFit: ...
+    def fit(self, answers: Answers, weights: Array) -> NearbyFit: ...
 
 
 def _redraw(response: Response, rows: Rows, nodes: int | None = None) -> Redraw:
@@ -59,7 +59,7 @@ class LikelihoodStage:
     basis: Array
     start: Array
     bounds: Bounds
-    pilot: Pilot | None
+    pilot: tuple[Pilot, Runs] | None
     joint: JointModel = static()
     respondents: int = static()
     cost: int = static()
@@ -86,13 +86,13 @@ class LikelihoodStage:
         terms, tally = estimator.terms, estimator.tally
         redraws = tuple(_redraw(r, self.tables[r.kind].rows, terms.nodes) for r in self.joint.responses)
         cost = len(tally.row) + (terms.cost + self.respondents) * len(self.start)
-        return replace(
-            self, redraws=redraws, start=estimate.params, pilot=Pilot.build(estimate, self.bounds, tally), cost=cost
-        )
+        pilot = Pilot.build(estimate, self.bounds), entries_by_owner(tally)
+        return replace(self, redraws=redraws, start=estimate.params, pilot=pilot, cost=cost)
 
-    def fit(self, answers: Answers, weights: Array) -> DrawnFit:
+    def fit(self, answers: Answers, weights: Array) -> NearbyFit:
         assert self.pilot is not None
-        return self.pilot.fit(*self._likelihood(answers), weights)
+        (terms, tally), (pilot, owners) = self._likelihood(answers), self.pilot
+        return pilot.fit(terms, tally @ weights, lambda slopes: weights[:, None] * (transposed(tally, owners) @ slopes))
 
 
 @pytree
@@ -119,7 +119,7 @@ class GLSStage:
     def piloted(self, estimator: Any, estimate: Estimate) -> GLSStage:
         return self
 
-    def fit(self, answers: Answers, weights: Array) -> DrawnFit:
+    def fit(self, answers: Answers, weights: Array) -> NearbyFit:
         loss, person, people = 1 - answers["tto"]["upper"] - self.known, self.rows.respondent, len(weights)
         panel = replace(
             self.panel,
@@ -130,7 +130,7 @@ class GLSStage:
         slopes, (params, covariance, exists) = solve_with_slopes(panel, weights)
         influence = weights[:, None] * slopes.T
         full = jax.scipy.linalg.block_diag(covariance, influence[:, -2:].T @ influence[:, -2:])
-        return DrawnFit(params, full, influence, exists)
+        return NearbyFit(params, full, influence, exists)
 
 
 @pytree
@@ -154,7 +154,7 @@ class MeansStage:
     def piloted(self, estimator: Any, estimate: Estimate) -> MeansStage:
         return self
 
-    def fit(self, answers: Answers, weights: Array) -> DrawnFit:
+    def fit(self, answers: Answers, weights: Array) -> NearbyFit:
         value, precision = self._values(answers)
         weight = take(weights, self.respondent) * precision
         total = add_up(weight, self.group, self.groups)
@@ -163,4 +163,4 @@ class MeansStage:
         place = self.respondent * self.groups + self.group
         influence = add_up(weight * residual, place, len(weights) * self.groups).reshape(len(weights), -1) / total
         variance = add_up(weight * precision * residual**2, self.group, self.groups) / total**2
-        return DrawnFit(means, jnp.diag(variance), influence, (total > 0).all())
+        return NearbyFit(means, jnp.diag(variance), influence, (total > 0).all())

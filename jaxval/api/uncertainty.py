@@ -67,6 +67,20 @@ def over_draws(model: Model, draws: np.ndarray, name: str, columns: Any = slice(
     return result
 
 
+def _features(model: Model, levels: np.ndarray, covariates: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    features = model.main.joint.form.encode(levels)
+    if covariates is not None and covariates.size:
+        features[:, -covariates.shape[-1] :] = covariates
+    return features, (levels == 1).all(1)
+
+
+def values_of_draws(
+    model: Model, scorings: np.ndarray, levels: np.ndarray, covariates: np.ndarray | None = None
+) -> np.ndarray:
+    """Living states' values under each of a few draws; shape (states, draws)."""
+    return np.asarray(_drawn_values(model.valuation, scorings, *_features(model, levels, covariates)))
+
+
 @dataclass
 class Uncertainty:
     """`influence`, centred within strata, is needed for BCa intervals only."""
@@ -154,15 +168,9 @@ class Uncertainty:
         labels = pd.DataFrame({"term": instrument.level_terms, "dimension": dimension, "level": level})
         return labels.join(table.rename(columns={"estimate": "loss"}))
 
-    def _features(self, levels: np.ndarray, covariates: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        features = self.model.main.joint.form.encode(levels)
-        if covariates is not None and covariates.size:
-            features[:, -covariates.shape[-1] :] = covariates
-        return features, (levels == 1).all(1)
-
     def linearised(self, levels: np.ndarray, covariates: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Values of living states, and their Jacobian in the estimates."""
-        features, full = self._features(levels, covariates)
+        features, full = _features(self.model, levels, covariates)
         value, slopes = np.empty(len(levels)), np.empty((len(levels), len(self.estimates.point)))
         for (place, block), (_, flags) in zip(_blocks(features, 4096), _blocks(full, 4096), strict=True):
             found = _values_with_slopes(self.model.valuation, self.at["scoring"], block, flags)
@@ -172,7 +180,7 @@ class Uncertainty:
 
     def drawn_values(self, levels: np.ndarray, covariates: np.ndarray | None = None) -> Callable[[slice], np.ndarray]:
         """A function from a slice of the states to their value in every draw; shape (states, draws)."""
-        features, full = self._features(levels, covariates)
+        features, full = _features(self.model, levels, covariates)
         draws = self.estimates.draws
         scorings = np.empty((0, 0)) if draws is None else over_draws(self.model, draws, "scoring")
         width = 0

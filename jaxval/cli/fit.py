@@ -5,6 +5,7 @@ from typing import Any
 import jaxval
 from jaxval.cli.shell import group_flags, make_command, out_flag, show, table_flags
 from jaxval.data.reading import Reading
+from jaxval.data.thresholds import Thresholds
 from jaxval.running import Running
 from jaxval.spec import Spec
 
@@ -14,4 +15,4 @@ def run(**options: Any) -> None:
     show(jaxval.fit(**options), options.get("out"))
 
 
-command = make_command(run, [*table_flags(), out_flag(), *group_flags(Spec, Reading, Running)])
+command = make_command(run, [*table_flags(), out_flag(), *group_flags(Spec, Thresholds, Reading, Running)])

@@ -46,9 +46,8 @@ def group_flags(*groups: Any, skip: Iterable[str] = ()) -> list[click.Parameter]
             flags.append(click.Option(names, is_flag=True, help=help))
             continue
         if field.default not in (None, ()):
-            help += (
-                f" Default: {field.default:g}." if isinstance(field.default, float) else f" Default: {field.default}."
-            )
+            parts = field.default if isinstance(field.default, tuple) else (field.default,)
+            help += f" Default: {','.join(f'{part:g}' if isinstance(part, float) else str(part) for part in parts)}."
         repeatable = getattr(parse, "repeatable", False)
         flags.append(click.Option(names, metavar=field.metadata["metavar"], help=help, multiple=repeatable))
     return flags
@@ -56,7 +55,7 @@ def group_flags(*groups: Any, skip: Iterable[str] = ()) -> list[click.Parameter]
 
 def given(values: Mapping[str, Any]) -> dict[str, Any]:
     """Only the flags that the user typed."""
-    return {name: value for name, value in values.items() if value not in (None, (), False)}
+    return {name: value for name, value in values.items() if value is not False and value not in (None, ())}
 
 
 def make_command(run: Callable[..., None], flags: list[click.Parameter]) -> click.Command:

@@ -1,0 +1,94 @@
+"""Applying exclusion rules to a fit, and showing how the value set moves under each."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxval.api.answers import PLACE, prepare
+from jaxval.api.problem import Problem
+from jaxval.api.uncertainty import over_draws, values_of_draws
+from jaxval.data.screens import apply_rules
+from jaxval.data.study import Study
+from jaxval.data.thresholds import Thresholds
+from jaxval.engine.batches import run_batches
+from jaxval.errors import FitError, InputError
+from jaxval.options import flag_name
+from jaxval.running import Running
+from jaxval.spec import Spec
+
+_SAMPLED_STATES = 5_000
+
+
+def _numbered(study: Study) -> Study:
+    tables = {kind: table.assign(**{PLACE: np.arange(len(table))}) for kind, table in study.tables.items()}
+    return replace(study, tables=tables)
+
+
+def _screened(study: Study, spec: Spec) -> Study:
+    """The screens need values, even where the table has years."""
+    return prepare(_numbered(study), replace(spec, drop_state=()))
+
+
+def without_excluded(study: Study, spec: Spec, thresholds: Thresholds) -> Study:
+    if not spec.exclude:
+        if changed := thresholds.changed():
+            raise InputError(f"{flag_name(next(iter(changed)))} sets a rule, but --exclude names none. Add it.")
+        return study
+    kept = apply_rules(_screened(study, spec), spec.exclude, thresholds)[0]
+    tables = {kind: table.iloc[kept.tables[kind][PLACE]].reset_index(drop=True) for kind, table in study.tables.items()}
+    return replace(kept, tables=tables)
+
+
+def exclusion_effects(
+    study: Study, spec: Spec, thresholds: Thresholds, running: Running
+) -> tuple[pd.DataFrame, list[str]]:
+    """A row for everyone, for each rule alone, and for all of them: who goes, and how far the values move.
+
+    Every row is a maximum-likelihood or GLS fit. A latent fit shows the change in latent losses.
+    """
+    # Imported here because SciPy's sparse matrices are slow to load, and most fits exclude nobody.
+    from jaxval.api.folds import FoldWork, removed_rows
+
+    screened = _screened(study, spec)
+    everything, report = apply_rules(screened, spec.exclude, thresholds)
+    samples = {rule: apply_rules(screened, [rule], thresholds)[0] for rule in report["rule"]}
+    samples = {"none": screened, **samples, **({"all of these": everything} if len(samples) > 1 else {})}
+    problem = Problem.build(_numbered(study), spec)
+    removed = {}
+    for kind, table in problem.study.tables.items():
+        gone = np.stack([~table[PLACE].isin(kept.tables[kind][PLACE]) for kept in samples.values()], axis=1)
+        removed[kind] = removed_rows(*np.nonzero(gone), gone.shape)
+    try:
+        work = FoldWork(problem, problem.estimate(), removed)
+        params = run_batches(work, len(samples), len(samples), replace(running, scheduler=None))["params"]
+    except FitError:
+        params = np.full((len(samples), sum(map(len, problem.model.stage_names))), np.nan)
+    model, instrument = problem.model, study.instrument
+    if spec.form == "states":
+        levels = instrument.parse_all(model.layout.observed_states())
+    elif instrument.listable:
+        levels = instrument.all_levels()
+    else:
+        levels = (
+            np.random.default_rng(0).integers(instrument.levels, size=(_SAMPLED_STATES, len(instrument.levels))) + 1
+        )
+    values = values_of_draws(model, over_draws(model, params, "scoring"), levels)
+    change = values - values[:, :1]
+    table = pd.DataFrame(
+        {
+            "rule": list(samples),
+            "respondents": [
+                pd.concat([t["respondent"] for t in s.tables.values()]).nunique() for s in samples.values()
+            ],
+            "answers": [sum(map(len, sample.tables.values())) for sample in samples.values()],
+            "lowest_value": values.min(0),
+            "mean_change": change.mean(0),
+            "mean_absolute_change": np.abs(change).mean(0),
+            "largest_change": np.abs(change).max(0),
+        }
+    )
+    failed = ", ".join(table.loc[table["largest_change"].isna(), "rule"])
+    return table, [f"The effect of the exclusions could not be estimated for: {failed}."] * bool(failed)

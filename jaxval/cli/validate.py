@@ -1,0 +1,23 @@
+from __future__ import annotations
+
+from typing import Any
+
+import jaxval
+from jaxval.cli.shell import group_flags, make_command, out_flag, show, table_flags
+from jaxval.data.reading import Reading
+from jaxval.data.thresholds import Thresholds
+from jaxval.running import Running
+from jaxval.spec import Spec
+from jaxval.validating import Validating
+from jaxval.variants import UNBATCHED
+
+_UNUSED = ("bootstrap", "strata", "interval", "se", "tto_states", "diagnose", "checkpoint")
+
+
+def run(**options: Any) -> None:
+    """Rank specifications by how well they predict the states, blocks or respondents that they were not fitted to."""
+    show(jaxval.validate(**options), options.get("out"))
+
+
+_GROUPS = group_flags(Validating, Spec, Thresholds, Reading, Running, skip=(*UNBATCHED, *_UNUSED))
+command = make_command(run, [*table_flags(), out_flag(), *_GROUPS])
