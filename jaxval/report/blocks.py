@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,9 +28,10 @@ _HEADINGS = {
     "latent_se": "Latent SE",
     "loglik": "Log-likelihood",
     "r_hat": "R-hat",
-    "rhat": "R-hat",
+    "above_0_05": "Above 0.05",
+    "above_0_1": "Above 0.1",
 }
-_CAPITALS = {"aic", "bic", "rmse", "rmsd", "mae", "mad", "icc", "ess", "tto", "dce", "se", "sd", "sg", "mcse"}
+_CAPITALS = {"aic", "bic", "rmse", "rmsd", "mae", "mad", "icc", "ess", "tto", "dce", "se", "sd", "sg", "mcse", "bfmi"}
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ def _cell(value: Any, name: str, digits: int) -> str:
         return "yes" if value else "no"
     if not isinstance(value, numbers.Real):
         return "" if value is None or value is pd.NA or value is pd.NaT else str(value)
-    if (name == "p" or name.endswith("_p")) and float(value) < 0.001:
+    if (name == "p" or name.endswith("_p") or name.startswith("p_")) and float(value) < 0.001:
         return "<0.001"
     return number(float(value), 0 if isinstance(value, numbers.Integral) else digits)
 
@@ -147,3 +148,12 @@ def table(
         folded or len(shown) > _FOLD_ABOVE,
         [False] * len(shown) if marked is None else [bool(flag) for flag in list(marked)[:MAX_ROWS]],
     )
+
+
+def turned(frame: pd.DataFrame, title: str, labels: Mapping[str, str]) -> Table | None:
+    """A few rows of many measures, as a column each. The first column names them, and empty measures are left out."""
+    if (plain := table(frame.dropna(axis=1, how="all"), verbatim=True)) is None:
+        return None
+    names = [labels.get(name, heading(name)) for name in plain.headings]
+    top, *rows = zip(names, *plain.rows, strict=True)
+    return Table(title, top, [False, *[True] * len(frame)], rows, marked=[False] * len(rows))

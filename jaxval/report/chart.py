@@ -16,6 +16,8 @@ import numpy as np
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333", "#8c6d31")
 MAX_POINTS = 4000
 MAX_LABEL = 28
+MAX_ESTIMATES = 70
+Z = 1.959964
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +67,12 @@ class Axis(NamedTuple):
     high: float
     ticks: list[float]
     labels: list[str]
+    log: bool = False
+
+    def share(self, value: np.ndarray | float) -> np.ndarray:
+        """How far along the axis a value lies, from 0 to 1."""
+        low, high, at = map(np.log if self.log else np.asarray, (self.low, self.high, value))
+        return np.clip((at - low) / (high - low), 0, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +88,7 @@ class Chart:
     sideways: bool = False  # categories run down the page
     from_zero: bool = False
     percent: bool = False  # y is a share
+    sizes: bool = False  # x is a count, on a logarithmic scale
     wide: bool = False
 
     def axes(self) -> tuple[Axis, Axis]:
@@ -89,6 +98,8 @@ class Chart:
         ys += [np.array([guide.at]) for guide in self.guides if guide.axis == "y"]
         grounded = self.from_zero or any(series.kind == "bars" for series in self.series)
         y = _numeric_axis(ys + xs * self.diagonal, grounded, self.percent)
+        if self.sizes:
+            return _size_axis(np.concatenate(xs)), y
         if not len(self.categories):
             return (y if self.diagonal else _numeric_axis(xs, False, False)), y
         labels = [shortened(str(category)) for category in self.categories]
@@ -122,6 +133,13 @@ def _numeric_axis(parts: Iterable[np.ndarray], grounded: bool, percent: bool) ->
     return Axis(low, high, ticks, labels)
 
 
+def _size_axis(sizes: np.ndarray) -> Axis:
+    low, high = float(sizes.min()) / 1.2, float(sizes.max()) * 1.2
+    factors = (1,) if high / low > 300 else (1, 2, 5) if high / low > 6 else (1, 1.5, 2, 3, 5, 7)
+    ticks = [tick for power in range(12) for factor in factors if low <= (tick := factor * 10.0**power) <= high]
+    return Axis(low, high, ticks, [f"{tick:,.0f}" for tick in ticks], log=True)
+
+
 def evenly(count: int, most: int = MAX_POINTS) -> np.ndarray:
     """At most `most` positions, spread evenly from the first to the last."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
@@ -130,3 +148,13 @@ def evenly(count: int, most: int = MAX_POINTS) -> np.ndarray:
 def dodge(index: int, count: int, span: float = 0.6) -> float:
     """How far to move one of several series that share their categories."""
     return (index - (count - 1) / 2) * span / max(count, 2)
+
+
+def estimates(title: str, meaning: str, names: Any, values: Any, intervals: Any, *guides: Guide) -> Chart:
+    """Named estimates down the page. `intervals` has their `lower` and `upper`."""
+    labels = [str(name) for name in names][:MAX_ESTIMATES]
+    columns = (np.asarray(column, float)[:MAX_ESTIMATES] for column in (values, intervals["lower"], intervals["upper"]))
+    y, lower, upper = columns
+    caption = "With 95% intervals." + f" The first {len(labels)} of {len(values):,}." * (len(labels) < len(values))
+    points = Series("points", range(len(labels)), y, lower, upper, names=labels)
+    return Chart(title, "", meaning, [points], caption, labels, guides, sideways=True, wide=True)

@@ -9,11 +9,10 @@ import pandas as pd
 
 from jaxval.data.screens import GROUPS
 from jaxval.report.blocks import Block, Items, Page, Section, table
-from jaxval.report.chart import Chart, Guide, Series
+from jaxval.report.chart import Chart, Guide, Series, Z
 from jaxval.report.fit_charts import histogram
 from jaxval.results.wording import TABLE_NAMES
 
-_Z = 1.959964
 _OVERVIEW = ["interviewer", "respondents", "flagged", "share_flagged", "tto_mean", "tto_share_worse_than_dead"]
 
 
@@ -53,8 +52,8 @@ def problems(check: Any) -> list[Chart]:
 
 
 def _wilson(share: pd.Series, count: pd.Series) -> tuple[pd.Series, pd.Series]:
-    centre, half = share + _Z**2 / (2 * count), _Z * np.sqrt(share * (1 - share) / count + (_Z / (2 * count)) ** 2)
-    return (centre - half) / (1 + _Z**2 / count), (centre + half) / (1 + _Z**2 / count)
+    centre, half = share + Z**2 / (2 * count), Z * np.sqrt(share * (1 - share) / count + (Z / (2 * count)) ** 2)
+    return (centre - half) / (1 + Z**2 / count), (centre + half) / (1 + Z**2 / count)
 
 
 def interviewers(check: Any) -> list[Chart]:
@@ -84,7 +83,7 @@ def interviewers(check: Any) -> list[Chart]:
         # One person's answers are not independent, so the interval is over people.
         own = tto.groupby("respondent")["value"].mean()
         means = own.groupby(people["interviewer"]).agg(["mean", "sem"]).reindex(names)
-        mean, half = means["mean"], _Z * means["sem"]
+        mean, half = means["mean"], Z * means["sem"]
         points = Series("points", places, mean, mean - half, mean + half, names=names)
         caption = "The mean of respondents' own means, ± 1.96 standard errors. It also depends on the states they saw."
         add("Mean TTO value", "Value", points, caption, Guide("y", own.mean(), "all"), percent=False)

@@ -11,6 +11,7 @@ from jaxval.options import flag_name
 
 # Options that commands take without a flag.
 _POSITIONAL = {"compare": "value_sets", "score": "patients", "export": "value_set"}
+_REPEATED = ("evaluate", "against", "fixed", "candidates", "models")  # a flag for each entry, and never a list
 _OBJECT = re.compile(r"<\w+>")
 
 
@@ -38,8 +39,7 @@ def command_line(kind: str, options: Mapping[str, Any]) -> str:
         elif isinstance(value, bool) or not parts:
             words += [flag_name(name)] * (value is True)
         else:
-            # An entry that holds options or commas of its own needs a flag to itself.
-            for text in parts if any(" " in part or "," in part for part in parts) else [",".join(parts)]:
+            for text in parts if name in _REPEATED else [",".join(parts)]:
                 words += [f"{flag_name(name)}={text}"] if text.startswith("-") else [flag_name(name), text]
     return shlex.join(words)
 

@@ -22,7 +22,7 @@ def precision(design: Any) -> list[Chart]:
     guides = [Guide("y", design.target_error, "target")] if design.target_error else []
     caption = f"Standard errors of {'latent' if design.latent else 'state'} values, if the prior is right."
     title = "Precision against sample size"
-    return [Chart(title, "Respondents", "Standard error", series, caption, guides=guides, from_zero=True)]
+    return [Chart(title, "Respondents", "Standard error", series, caption, guides=guides, from_zero=True, sizes=True)]
 
 
 def state_errors(design: Any) -> list[Chart]:

@@ -49,6 +49,8 @@ def draw(chart: Chart, axes: Axes) -> None:
     across, up = chart.axes()[:: -1 if chart.sideways else 1]
     labels = (chart.x_label, chart.y_label)[:: -1 if chart.sideways else 1]
     crowded = not chart.sideways and sum(map(len, chart.categories)) > (100 if chart.wide else 45)
+    axes.set_xscale("log" if across.log else "linear")
+    axes.minorticks_off()
     axes.set_xticks(across.ticks, map(_literal, across.labels), rotation=90 * crowded)
     axes.set_yticks(up.ticks, map(_literal, up.labels))
     axes.set(xlim=across[:2], ylim=up[:2][:: -1 if chart.sideways else 1], axisbelow=True)

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from jaxval.report.blocks import heading, number
+from jaxval.report.blocks import number
 from jaxval.report.chart import Chart, Guide, Series, evenly
 from jaxval.results.fit import FitRecord
 
 _SOURCES = {"tto": "TTO", "sg": "Gamble"}
+_CHECKED = {"tto": "mean TTO answer of each state", "dce": "share for a side in each choice"}
 _BIN = 0.05  # that of a fit's `answer_counts`
 _MAX_BINS = 80
 
@@ -120,6 +121,8 @@ def ranked_values(fit: FitRecord) -> list[Chart]:
 def posterior_predictive(fit: FitRecord) -> list[Chart]:
     charts = []
     for kind, rows in _by_table(fit, "posterior_predictive"):
+        if kind not in _CHECKED:
+            continue
         outside = int(((rows["observed"] < rows["lower"]) | (rows["observed"] > rows["upper"])).sum())
         shown = rows.sort_values("predicted", ascending=False).iloc[evenly(len(rows), 300)]
         places, names = np.arange(1, len(shown) + 1), shown["label"]
@@ -128,7 +131,7 @@ def posterior_predictive(fit: FitRecord) -> list[Chart]:
             Series("points", places, shown["observed"], label="observed", colour=1, names=names),
         ]
         caption = f"{outside:,} of {len(rows):,} observed figures lie outside their 95% predictive interval."
-        title = f"Posterior predictive check: {heading(kind)}"
+        title = f"Posterior predictive check: {_CHECKED[kind]}"
         charts.append(Chart(title, "In order of prediction", "Observed and predicted", series, caption, wide=True))
     return charts
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import pandas as pd
 
 from jaxval.report import fit_charts as charts
@@ -10,7 +12,8 @@ from jaxval.report.chart import evenly
 from jaxval.results.fit import FitRecord
 from jaxval.results.wording import TABLE_NAMES, model_in_words, uncertainty_in_words
 
-_PEOPLE = ("class_counts", "classes", "class_membership", "respondents", "value_set_by_class", "value_set_by_group")
+_PEOPLE = ("class_counts", "classes", "correlations", "respondent_classes", "respondents")
+_VALUE_SETS = ("value_set_by_class", "value_set_by_group")
 _DRAWN = ("levels", "tests", "observed", "observed_choices", "answer_counts", "exclusions", "posterior_predictive")
 _TITLES = {"class_counts": "Number of classes", "respondents": "Each respondent's estimates"}
 _CONVERGED_R_HAT = 1.01
@@ -44,6 +47,7 @@ def page(fit: FitRecord) -> Page:
                 *charts.observed_against_predicted(fit),
                 *charts.answers(fit),
                 *charts.posterior_predictive(fit),
+                _predictive(fit),
                 observed,
             ],
         ),
@@ -56,10 +60,22 @@ def page(fit: FitRecord) -> Page:
                 *(_other(fit, name) for name in _PEOPLE if name in fit.tables),
             ],
         ),
-        Section("Further results", [_other(fit, name) for name in fit.tables if name not in (*_PEOPLE, *_DRAWN)]),
+        Section(
+            "Further results",
+            [_other(fit, name) for name in fit.tables if name not in (*_PEOPLE, *_VALUE_SETS, *_DRAWN)],
+        ),
     ]
     title = f"{fit.instrument.name} {'latent estimates, with no value set' if fit.latent else 'value set'}"
     return Page(title, f"From {counts}{weighted}.", _facts(fit), sections)
+
+
+def _predictive(fit: FitRecord) -> Table | None:
+    if (rows := fit.tables.get("posterior_predictive")) is None:
+        return None
+    rows = rows[~rows["table"].isin(list(fit.answers))].drop(columns="table").rename(columns={"label": "figure"})
+    outside = ~rows["observed"].between(rows["lower"], rows["upper"])
+    caption = "In marked rows, the observed figure lies outside its predictive interval."
+    return table(rows, "Posterior predictive check: spread of the answers", caption, marked=outside)
 
 
 def _nobody(fit: FitRecord) -> str:
@@ -99,16 +115,28 @@ def _scoring(fit: FitRecord) -> list[Block]:
     """The value set as a formula with its numbers, where it is a sum."""
     if fit.spec.form not in ("main", "multiplicative") or charts.losses_are_latent(fit) or "levels" not in fit.tables:
         return []
-    losses = additive_losses(fit)
+    losses = _additive_losses(fit)
     if losses is None:
         return []
     terms = " ".join(f"{'+' if loss < 0 else '−'}\u00a0{abs(loss):.4f}\u00a0{term}" for term, loss in losses.items())
     example = fit.instrument.level_terms[0]
     meaning = f"{example} is 1 if {fit.instrument.descriptions[0]} is at level 2, and otherwise 0; and so on."
+    meaning += "".join(f" {words}" for term in losses.index[len(fit.tables["levels"]) :] if (words := _explained(term)))
     return [Code(f"value = 1 {terms}"), f"{meaning} The command jaxval export writes this for R, Stata and SPSS."]
 
 
-def additive_losses(fit: FitRecord) -> pd.Series | None:
+def _explained(term: str) -> str:
+    if term == "constant":
+        return "The constant is 1 in every state but full health."
+    if not (match := re.fullmatch(r"([NID])(\d+)(\^2)?", term)):
+        return ""
+    levels = "above level 1" if match[1] == "D" else f"at level {' or '.join(match[2])}"
+    if match[1] == "N":
+        return f"{term} is 1 if any dimension is {levels}."
+    return f"{term} is the number of dimensions {levels} beyond the first{', squared' * bool(match[3])}."
+
+
+def _additive_losses(fit: FitRecord) -> pd.Series | None:
     """The loss of each level and extra term, which follow the form's own parameters in the table."""
     instrument, estimates = fit.instrument, fit.parameters.set_index("term")["estimate"]
     fractions = sum(count - 2 for count in set(instrument.levels))

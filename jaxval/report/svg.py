@@ -29,11 +29,10 @@ class _Frame:
     bottom: float
 
     def column(self, value: np.ndarray | float) -> np.ndarray:
-        share = (np.asarray(value) - self.across.low) / (self.across.high - self.across.low)
-        return self.left + share.clip(0, 1) * (self.right - self.left)
+        return self.left + self.across.share(value) * (self.right - self.left)
 
     def row(self, value: np.ndarray | float) -> np.ndarray:
-        share = ((np.asarray(value) - self.up.low) / (self.up.high - self.up.low)).clip(0, 1)
+        share = self.up.share(value)
         return self.top + (share if self.sideways else 1 - share) * (self.bottom - self.top)
 
     def place(self, x: np.ndarray, y: np.ndarray) -> list[tuple[float, float]]:
@@ -47,10 +46,10 @@ def draw(chart: Chart) -> Markup:
     width = 960 if chart.wide else 470
     left = 14 + 20 * bool(up_label) + _LETTER * max(map(len, up.labels), default=1)
     longest = _LETTER * max(map(len, across.labels), default=1)
-    upright = bool(len(chart.categories)) and not chart.sideways and longest * len(across.labels) > width - left - 16
+    upright = bool(len(chart.categories)) and not chart.sideways and longest * len(across.labels) > width - left - 24
     bottom = 10 + (max(_ROW * len(up.ticks), 70) if chart.sideways else 250)
     height = bottom + (longest + 12 if upright else 24) + 22 * bool(across_label)
-    frame = _Frame(across, up, chart.sideways, left, width - 16, 10, bottom)
+    frame = _Frame(across, up, chart.sideways, left, width - 24, 10, bottom)
     parts = [
         *_axes(frame, chart, upright),
         _text((left + frame.right) / 2, height - 6, across_label, "middle", 'class="name"'),
