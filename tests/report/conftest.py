@@ -38,6 +38,31 @@ def check(answers):
 
 
 @pytest.fixture(scope="session")
+def comparison(fit, answers):
+    flatter = fit.value_set.assign(value=0.2 + 0.8 * fit.value_set["value"])
+    return jaxval.compare(fit, flatter, tto=answers, names=LABELS[:2], instrument="pain=3,mood=3")
+
+
+@pytest.fixture(scope="session")
+def scores(fit, answers):
+    return jaxval.score(answers[["state", "interviewer"]].iloc[::5], fit, by="interviewer")
+
+
+@pytest.fixture(scope="session")
+def design():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxval.JaxvalWarning)
+        return jaxval.design(instrument="pain=3,mood=3", pairs=6, blocks=2, target_error=0.05, seed=1, quiet=True)
+
+
+@pytest.fixture(scope="session")
+def simulation(answers):
+    truth = {"pain2": 0.1, "pain3": 0.3, "mood2": 0.2, "mood3": 0.5, "sigma": 0.3}
+    options = {"instrument": "pain=3,mood=3", "respondents": [40], "studies": 32, "target_error": 0.03, "quiet": True}
+    return jaxval.simulate(answers, truth=truth, **options)
+
+
+@pytest.fixture(scope="session")
 def norway_fit(shared):
     return jaxval.fit(stacked=shared / "norway" / "stacked.csv", censor=-1)
 
