@@ -54,7 +54,9 @@ class Export(Result):
 
     def save(self, folder: str | Path) -> list[Path]:
         """Write all the files or none, and never over an input. There is no report, so a fit's folder will do."""
-        return write_files(folder, self.files, inputs=self._provenance["paths"])
+        # Earlier values of states would not belong to these draws.
+        stale = ["state_draws.csv"] * ("draws.csv" in self.files)
+        return write_files(folder, self.files, inputs=self._provenance["paths"], stale=stale)
 
 
 def export(value_set: ValueSetSource, *, out: str | Path | None = None, **options: Any) -> Export:
@@ -114,7 +116,7 @@ def _formats(value_set: ValueSet, asked: Exporting, notes: list[str]) -> list[st
         if value_set.formula is None:
             obstacles |= dict.fromkeys(SYNTAX, "its values are no sum of terms; `jaxval score` values any state")
     if not isinstance(value_set, FittedValueSet):
-        obstacles["draws"] = "they need the covariance of the estimates, which only a fit has"
+        obstacles["draws"] = "they need a fit, and for a custom form its function (see `jaxval.load`)"
     demanded = {*asked.formats, *["draws"] * bool(asked.states)}
     for kind, reason in obstacles.items():
         if kind in demanded:

@@ -17,7 +17,12 @@ MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "null", "#null!", "
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,. '’])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
+# Characters that cannot be seen, or that look like a space or a digit, would split one label into two.
+_LOOKALIKES = {
+    **dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"), ""),
+    **dict.fromkeys(map(ord, "\u00a0\u2009\u202f\u3000"), " "),
+    **{ord("０") + digit: str(digit) for digit in range(10)},
+}
 _YES_NO = {
     **dict.fromkeys(("true", "t", "yes", "y", "ja", "oui", "si", "sí", "wahr", "vrai", "wtd", "chosen"), 1.0),
     **dict.fromkeys(("false", "f", "no", "n", "nein", "nei", "nee", "non", "falsch", "faux", "btd", "not chosen"), 0.0),
@@ -29,7 +34,7 @@ def cell_text(cell: Any) -> str:
     if isinstance(cell, bytes):
         cell = cell.decode(errors="replace")
     if isinstance(cell, str):
-        return cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell.translate(_INVISIBLE)).strip()
+        return cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell.translate(_LOOKALIKES)).strip()
     if cell is None or cell is pd.NA or cell is pd.NaT:
         return ""
     if isinstance(cell, float | np.floating):

@@ -14,6 +14,7 @@ import pandas as pd
 from jaxval.data import names
 from jaxval.data.grid import HEAD_ROWS, Grid, check_size
 from jaxval.data.reading import SEPARATORS, Reading
+from jaxval.data.table import count
 from jaxval.errors import InputError
 
 _MARKS = (
@@ -23,6 +24,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY = re.compile("[\\udc80-\\udcff]")
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874", "cp932"]
 _CODE_PAGES += ["gb18030", "cp949", "cp950", "mac_roman", "cp850"]
 
@@ -31,6 +33,9 @@ def read_delimited(content: bytes, name: str, reading: Reading) -> Grid:
     grid = Grid(name)
     text = _decode(content, grid, reading.encoding).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if text.startswith("```"):
+        # A table copied with its Markdown fence. The lines stay, so that rows keep their numbers.
+        text = re.sub(r"(?m)^```\w*$", "", text)
     if re.search(r"[\0-\x08]", text[:10_000]) or "\0" in text:
         raise InputError(f"{name} is not a table that jaxval can read. Save it as CSV, or pass --encoding.")
     if not text.strip():
@@ -116,7 +121,7 @@ def _decode(content: bytes, grid: Grid, stated: str | None) -> str:
         text = content.decode(encoding or "utf-8")
     except UnicodeError as error:
         if encoding is None:
-            return _decode_code_page(content, grid)
+            return _decode_mixed(content, grid) or _decode_code_page(content, grid)
         row = content[: getattr(error, "start", 0)].count(b"\n") + 1
         raise InputError(
             f"{grid.name}, row {row}: the text is not {encoding}. Pass the right --encoding, or save it as UTF-8."
@@ -126,6 +131,20 @@ def _decode(content: bytes, grid: Grid, stated: str | None) -> str:
     return text
 
 
+def _decode_mixed(content: bytes, grid: Grid) -> str | None:
+    """UTF-8 with a few bytes from an edit in Windows. As one code page, all its other accents would be garbled."""
+    text = content.decode("utf-8", "surrogateescape")
+    stray = [match.start() for match in islice(_STRAY.finditer(text), 1_000)]
+    if len(stray) == 1_000 or len(re.findall(r"[^\0-\x7f]", text)) < 4 * len(stray):
+        return None
+    row = text.count("\n", 0, stray[0]) + 1
+    grid.warnings.append(
+        f"the text is UTF-8 but for {count(len(stray), 'byte')}, read as cp1252 (first in row {row}). "
+        "If that looks wrong, retype them."
+    )
+    return _STRAY.sub(lambda match: match[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace"), text)
+
+
 def _decode_code_page(content: bytes, grid: Grid) -> str:
     from charset_normalizer import from_bytes
 
@@ -133,7 +152,9 @@ def _decode_code_page(content: bytes, grid: Grid) -> str:
     words = dict.fromkeys(re.findall(rb'[^,;\t"\r\n]*[\x80-\xff][^,;\t"\r\n]*', content[:200_000]))
     sample = b" ".join(words) or bytes(byte for byte in set(content) if byte > 127)
     # Western text has lone accented letters, too few for a detector; other scripts have runs of them.
-    western = len(re.findall(rb"[\x80-\xff]{3}", sample)) * 9 <= len(re.findall(rb"[\x80-\xff]", sample))
+    # Japanese kana have no runs, but start with bytes that Western text hardly uses.
+    foreign = len(re.findall(rb"[\x80-\xff]{3}|[\x82\x83]", sample))
+    western = foreign * 9 <= len(re.findall(rb"[\x80-\xff]", sample))
     detected = [match.encoding for match in from_bytes(sample, cp_isolation=_CODE_PAGES)]
     for encoding in (*(["cp1252"] if western else []), *detected, "latin-1"):
         try:

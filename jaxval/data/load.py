@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
@@ -105,14 +106,19 @@ def check_mapping(tables: Mapping[str, Table], reading: Reading) -> None:
             raise InputError(f"--columns {entry}={name}: {cause}")
 
 
+def _loosely(label: str) -> str:
+    """Without letter case, leading zeros, or the marks that group thousands."""
+    return re.sub(r"(?<=\d)[,. '’](?=\d{3})", "", label).casefold().lstrip("0")
+
+
 def _near_labels(tables: Mapping[str, pd.DataFrame]) -> list[str]:
     """Warnings about labels that differ between tables but may be meant as the same."""
     labels = {kind: set(table["respondent"].unique()) for kind, table in tables.items() if "respondent" in table}
     warnings = []
     for position, (kind, own) in enumerate(labels.items()):
         for other, theirs in list(labels.items())[position + 1 :]:
-            loose = {label.casefold().lstrip("0"): label for label in sorted(theirs - own)}
-            near = [(one, loose[key]) for one in sorted(own - theirs) if (key := one.casefold().lstrip("0")) in loose]
+            loose = {_loosely(label): label for label in sorted(theirs - own)}
+            near = [(one, loose[key]) for one in sorted(own - theirs) if (key := _loosely(one)) in loose]
             if near:
                 warnings.append(
                     f'Respondent "{near[0][0]}" in the {kind} table and "{near[0][1]}" in the {other} table are read '

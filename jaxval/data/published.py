@@ -51,7 +51,7 @@ def known_terms(instrument: Instrument) -> dict[str, tuple[Count, ...]]:
 def term_column(table: Table, instrument: Instrument | None) -> tuple[str, Instrument] | None:
     """The column that names terms, and the instrument that they are of; None if this is no table of terms."""
     candidates = [instrument] if instrument else list(BUILT_IN.values())
-    for name in list(table.columns)[:3]:
+    for name in table.columns:
         keys = {names.key(text) for text in table.columns[name].texts}
 
         def overlap(candidate: Instrument, keys: set[str] = keys) -> tuple[int, int]:

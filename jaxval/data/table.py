@@ -216,6 +216,9 @@ class Table:
             "the label {cell} was stored as a rounded number, so different labels may have merged. "
             "Export the column again as text.",
         )
+        self.refuse(
+            column.where(_SHEET_ERROR), name, "{cell} is a spreadsheet's error, and no label. Correct the formula."
+        )
         if column.distinct.dtype == np.float32 and np.abs(column.distinct).max() > 2**24:
             self.warn(f'column "{name}" is stored in single precision, which merges long labels. Store it as text.')
         if odd := [text for text in column.texts if is_missing(text)]:
@@ -246,6 +249,7 @@ class Table:
 
 
 _ONLY_A_LABEL: Callable[[str], object] = re.compile(r"0\d+|\d{16,}|\d+[eE]\d+").fullmatch
+_SHEET_ERROR: Callable[[str], object] = re.compile(r"#(?:DIV/0!|N/A|NAME\?|NUM!|REF!|VALUE!)").fullmatch
 _SCIENTIFIC = re.compile(r"\d(?:[.,](\d+))?[eE]\+(\d\d)")
 
 

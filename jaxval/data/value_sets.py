@@ -80,6 +80,8 @@ class ValueSet:
                 f"{self.origin} has no standard errors, so the intervals leave out the value set's own uncertainty. "
                 "A saved fit carries it."
             )
+        if not se.any():
+            return np.zeros(len(weights)), ""
         return np.abs(weights) @ se, (
             f"{self.origin} has standard errors but no covariances, so the value set's share of each interval is an "
             "upper bound, and a loose one for differences. A saved fit's folder gives the exact share."

@@ -232,7 +232,7 @@ def test_draws_have_the_fits_mean_and_errors_and_score_states(fit):
 
 def test_csv_and_workbook_hold_the_values_and_keep_labels_as_text(fit):
     files = export(fit, formats="csv,excel").files
-    table = pd.read_csv(io.StringIO(files["state_values.csv"]), converters={"state": str}, float_precision="round_trip")
+    table = pd.read_csv(io.StringIO(files["state_values.csv"]), converters={"state": str, "value": float})
     assert table.to_numpy().tolist() == fit.value_set[["state", "value"]].to_numpy().tolist()
     sheet = pd.read_excel(io.BytesIO(files["value_set.xlsx"]), dtype={"state": object})
     assert sheet["state"].tolist() == table["state"].tolist()
@@ -244,7 +244,7 @@ def test_csv_and_workbook_hold_the_values_and_keep_labels_as_text(fit):
 
 def test_the_export_command_writes_all_or_nothing_and_never_over_its_input(tmp_path):
     LISTED.to_csv(source := tmp_path / "state_values.csv", index=False)
-    for more, message in (([], "is an input"), (["--formats", "r,draws"], "only a fit has")):
+    for more, message in (([], "is an input"), (["--formats", "r,draws"], "they need a fit")):
         done = CliRunner().invoke(cli, ["export", str(source), "--out", str(tmp_path), *more])
         assert (done.exit_code, message in done.stderr) == (2, True)
     assert list(tmp_path.iterdir()) == [source]

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxval.data import grid
-from jaxval.data.load import read_table
+from jaxval.data.load import load_study, read_table
 from jaxval.data.reading import Reading
 from jaxval.errors import InputError
 
@@ -143,3 +143,23 @@ def test_read_table_keeps_labels_and_rows(write):
     assert table["source_row"].tolist() == [4, 6]
     assert read_table(write("state\n21121\ndead\n"))["state"].tolist() == ["21121", "dead"]
     assert list(read_table(write("x,y\np,q\n1,2\n"), Reading(header_row=2))) == ["p", "q", "source_row"]
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [(b"12", "１２".encode()), (b"a b", "a\xa0b".encode()), ("Zoë Brønté".encode(), b"Zo\xeb" + " Brønté".encode())],
+)
+def test_labels_that_look_alike_are_one_respondent(load, write, one, other):
+    table = load("tto", write(HEADER.encode() + one + b",21111,0.9\n" + other + b",22222,0.5\n")).tables["tto"]
+    assert table["respondent"].tolist() == [one.decode()] * 2
+
+
+def test_a_fence_is_skipped_and_a_spreadsheets_error_is_no_label(load, write):
+    assert load("tto", write(f"```csv\n{HEADER}1,21111,0.9\n```\n")).tables["tto"]["source_row"].tolist() == [3]
+    with pytest.raises(InputError, match=r"row 3.*spreadsheet's error"):
+        load("tto", write(f"{HEADER}1,21111,0.9\n#REF!,21111,0.9\n"))
+
+
+def test_labels_with_thousands_marks_in_one_table_only_are_pointed_out(clean):
+    tables = {"tto": clean["tto"].assign(respondent="2,020,180"), "dce": clean["dce"].assign(respondent=2020180)}
+    assert any("read as two people" in warning for warning in load_study(tables, instrument=None).warnings)

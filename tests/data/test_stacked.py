@@ -121,6 +121,7 @@ def test_norway_stacked_equals_the_tidy_files(shared):
     tidy = load_study({"tto": folder / "tto.csv", "dce": folder / "dce.csv"}, instrument=None)
     assert stacked.instrument.name == "EQ-5D-5L"
     assert not stacked.warnings
+    assert all(any(reading in note for note in stacked.notes) for reading in ("as losses", "1=A,0=B", "from state_B"))
     for kind, table in tidy.tables.items():
         columns = list(table.columns.drop("source_row"))
         pd.testing.assert_frame_equal(stacked.tables[kind][columns], table[columns], check_exact=True)
