@@ -5,12 +5,16 @@ from __future__ import annotations
 import argparse
 import importlib
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+import jax
+
+import jaxval
 from scripts.replication.rows import Row
 
-PAPERS: tuple[str, ...] = ()
+PAPERS = ("bansback", "salomon", "craig", "rowen", "robinson")
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 
 
@@ -35,6 +39,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     rows: list[Row] = []
     for name in given.papers or PAPERS:
         module = importlib.import_module(f"scripts.replication.{name}")
+        # Only the sampler runs for long enough to repay optimising its program.
+        jax.config.update("jax_disable_most_optimizations", not name.endswith("bayes"))
         print(f"\n{(module.__doc__ or name).splitlines()[0]}")
         print(f"{'source':<10}{'figure':<72}{'paper':>10}{'jaxval':>11}{'allowed':>9}")
         for row in module.run(data):
@@ -46,4 +52,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
+    # Simulated studies repeat tasks and leave the usual scale, as expected.
+    warnings.simplefilter("ignore", jaxval.JaxvalWarning)
     sys.exit(main())

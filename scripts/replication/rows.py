@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 
 HALF_UNIT = 0.0005  # the most that printing three decimals moves a figure
 AGREEMENT = 0.002  # for a measure of agreement recomputed from printed rows
-# Chance alone takes one of 150 normal estimates this many standard errors from the truth in 1 run of 100.
+# Chance alone takes one of 300 normal estimates this many standard errors from the truth in 2 runs of 100.
 MONTE_CARLO = 4.0
 
 
@@ -34,3 +35,22 @@ def recovered(label: str, truth: Mapping[str, float], estimates: pd.DataFrame) -
     found = estimates.set_index(key)
     for name, value in truth.items():
         yield Row("simulated", f"{label}: {name}", value, found.at[name, column], MONTE_CARLO * found.at[name, "se"])
+
+
+def rounding(formula: Callable[[pd.Series], pd.Series], printed: pd.Series) -> pd.Series:
+    """How far rounding to three decimals can part a formula's printed results from those of its printed inputs."""
+    moved = (formula(printed + HALF_UNIT * step) - formula(printed) for step in np.eye(len(printed)))
+    return HALF_UNIT + sum(abs(change) for change in moved)
+
+
+def recomputed(label: str, paper: pd.Series, found: pd.Series, tolerance: pd.Series) -> Iterator[Row]:
+    """A row for each printed figure in `paper`."""
+    for name, value in paper.items():
+        yield Row("printed", f"{label}: {name}", value, found[name], tolerance[name])
+
+
+def condensed(rows: Iterable[Row]) -> list[Row]:
+    """The rows that fail or, if none does, the one that comes nearest."""
+    rows = list(rows)
+    nearest = max(rows, key=lambda row: abs(row.jaxval - row.paper) / (row.tolerance or np.inf))
+    return [row for row in rows if row.failed] or [replace(nearest, figure=f"{nearest.figure} (worst of {len(rows)})")]
