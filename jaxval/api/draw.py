@@ -22,11 +22,12 @@ from jaxval.models.response import Discrete
 from jaxval.models.risk import weighted_risk
 from jaxval.models.rows import Columns
 from jaxval.models.truth import Truth
+from jaxval.numerics.compiling import quick_program
 from jaxval.options import split_options
 from jaxval.simulating import Departures, Simulating
 from jaxval.spec import Spec
 
-draw_answers = jax.jit(Truth.__call__)
+draw_answers = quick_program(Truth.__call__)
 
 
 def draw_study(

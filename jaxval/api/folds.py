@@ -20,7 +20,7 @@ from jaxval.engine.estimate import Estimate, Failure
 from jaxval.engine.likelihood import MaximumLikelihood
 from jaxval.engine.nearby import Pilot
 from jaxval.models.joint import Table, Terms, assemble, collapse
-from jaxval.numerics.compiling import batch_program
+from jaxval.numerics.compiling import batch_program, quick_program
 from jaxval.numerics.trees import Array
 
 Removed = Mapping[str, Any]  # by kind, a sparse 0/1 matrix (rows of the table, folds)
@@ -43,7 +43,7 @@ def _logliks(terms: Terms, params: Array, totals: Array, own_terms: bool) -> Arr
     return jax.vmap(lambda terms, at, total: total @ terms(at), (0 if own_terms else None, 0, 0))(terms, params, totals)
 
 
-_refit_folds, _fold_logliks = batch_program(refit_folds, 3), batch_program(_logliks, 3)
+_refit_folds, _fold_logliks = batch_program(refit_folds, 3), quick_program(_logliks, 3)
 
 
 def _with_partial_rankings(table: Table, frame: pd.DataFrame, removed: Any) -> tuple[Table, Any]:

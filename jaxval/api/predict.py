@@ -14,8 +14,9 @@ from jaxval.data.study import Study
 from jaxval.errors import InputError
 from jaxval.instruments import DEAD
 from jaxval.models.joint import JointModel, Table
+from jaxval.numerics.compiling import quick_program
 
-_predict = jax.jit(JointModel.predict, static_argnums=(0, 2))
+_predict = quick_program(JointModel.predict, 0, 2)
 
 
 def check_tasks(model: Model, study: Study) -> None:

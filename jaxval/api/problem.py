@@ -24,6 +24,7 @@ from jaxval.engine.newton import Bounds, feasible
 from jaxval.errors import FitError, InputError
 from jaxval.instruments import DEAD
 from jaxval.models.joint import Table, assemble, collapse
+from jaxval.numerics.compiling import quick_program
 from jaxval.spec import Spec
 
 _ANSWER_COLUMNS = ("lower", "upper", "exposure", "choice", "rank", "risk_a", "risk_b")
@@ -139,7 +140,7 @@ def linear_design(restricted: Restricted, table: Table) -> tuple[np.ndarray, np.
         return joint.loss(joint.unpack(restriction.offset + restriction.basis @ free), table.states)
 
     origin = np.zeros(len(restriction.free_index))
-    known, design = jax.device_get(jax.jit(lambda at: (loss(at), jax.jacfwd(loss)(at)))(origin))
+    known, design = jax.device_get(quick_program(lambda at: (loss(at), jax.jacfwd(loss)(at)))(origin))
     return design[:, :-2], known
 
 

@@ -15,6 +15,7 @@ from jaxval.api.model import Model
 from jaxval.engine import intervals
 from jaxval.layout import RATIO_ANCHORS
 from jaxval.models.anchors import Valuation
+from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.trees import Array
 from jaxval.results.fit import Estimates
 
@@ -27,12 +28,12 @@ def _quantities(valuation: Valuation, estimates: Array) -> dict[str, Array]:
     return {name: getattr(valuation, name)(estimates) for name in names}
 
 
-@jax.jit
+@quick_program
 def _with_slopes(valuation: Valuation, estimates: Array) -> tuple[dict[str, Array], dict[str, Array]]:
     return jax.jacfwd(lambda at: (_quantities(valuation, at),) * 2, has_aux=True)(estimates)[::-1]
 
 
-@jax.jit
+@quick_program
 def _values_with_slopes(valuation: Valuation, scoring: Array, features: Array, full: Array) -> tuple[Array, Array]:
     return jax.jacfwd(lambda at: (valuation.values(at, features, full),) * 2, has_aux=True)(scoring)[::-1]
 

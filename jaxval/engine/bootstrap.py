@@ -13,6 +13,7 @@ from jaxval.engine.batches import Arrays, batch_size_for, devices_for
 from jaxval.engine.estimate import Estimate, Estimator, Replicator
 from jaxval.engine.identification import spans
 from jaxval.engine.resample import Resampler
+from jaxval.numerics.compiling import batch_program, quick_program
 from jaxval.numerics.trees import Array
 from jaxval.running import Running
 
@@ -27,8 +28,8 @@ def refit_batch(
     return [replicator(weights) for replicator in replicators]
 
 
-_refit_batch = jax.jit(refit_batch, static_argnums=3)
-draw_weights = jax.jit(Resampler.__call__)
+_refit_batch = batch_program(refit_batch, 3)
+draw_weights = quick_program(Resampler.__call__)
 
 
 @dataclass

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxval.engine.estimate import Estimate, Failure
 from jaxval.engine.identification import flat_directions
+from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.linalg import generalised_inverse
 from jaxval.numerics.sparse import Runs, Sparse
 from jaxval.numerics.trees import Array, pytree
@@ -114,9 +115,11 @@ class Panel:
         return params, exists
 
 
-@jax.jit
 def solve_with_slopes(panel: Panel, weights: Array) -> tuple[Array, tuple[Array, Array, Array]]:
     return jax.jacrev(lambda at: (lambda solved: (solved[0], solved))(panel.solve(at)), has_aux=True)(weights)
+
+
+_solve_with_slopes = quick_program(solve_with_slopes)
 
 
 class RandomEffectsGLS(_Explicit):
@@ -143,7 +146,7 @@ class RandomEffectsGLS(_Explicit):
         failure = flat_directions((design.T * self._counts.times(weights)) @ design)
         if failure:
             return Failure(failure.cause, np.r_[failure.involved, False, False])
-        slopes, (params, covariance, exists) = jax.device_get(solve_with_slopes(self.panel, weights))
+        slopes, (params, covariance, exists) = jax.device_get(_solve_with_slopes(self.panel, weights))
         if not exists:
             return Failure("collinear", np.arange(len(params)) >= design.shape[1])
         influence = weights[:, None] * slopes.T

@@ -16,6 +16,7 @@ from jaxval.engine.estimate import Estimate, Failure
 from jaxval.engine.identification import diagnose, fragile_support
 from jaxval.engine.lbfgs import climb
 from jaxval.engine.newton import Bounds, Optimum, Point, feasible, free_directions, inverse_root, maximise
+from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.sparse import Runs, Sparse
 from jaxval.numerics.trees import Array, pytree, static
 
@@ -93,15 +94,15 @@ def _value_gradient_terms(
     return value, gradient, values
 
 
-_derivatives = jax.jit(derivatives)
+_derivatives = quick_program(derivatives)
 
 
-@jax.jit
+@quick_program
 def _value_and_gradient(terms: TermFunction, params: Array, totals: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(lambda at: totals @ terms(at))(params)
 
 
-@jax.jit
+@quick_program
 def _pinned(terms: TermFunction, params: Array) -> TermFunction:
     return terms.pinned(params)
 

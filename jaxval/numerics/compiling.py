@@ -1,4 +1,4 @@
-"""Compiling the programs that run in batches."""
+"""Two ways to compile: for speed of running, and for speed of compiling. Neither can be called inside a program."""
 
 from __future__ import annotations
 
@@ -7,14 +7,20 @@ from typing import Any
 
 import jax
 
-# Each core runs its own batch, so XLA's threads inside an operation would only compete. Other devices ignore these.
-_OPTIONS = {
+# Each core runs its own batch, so XLA's threads inside an operation would only compete.
+_BATCH = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
 
 
 def batch_program(function: Callable[..., Any], *static: int) -> Any:
-    """`jax.jit` for a program that runs once on each core at a time. It cannot be called inside another."""
-    return jax.jit(function, static_argnums=static, compiler_options=_OPTIONS)
+    """`jax.jit` for a program that runs thousands of times, once on each core at a time."""
+    return jax.jit(function, static_argnums=static, compiler_options=_BATCH)
+
+
+def quick_program(function: Callable[..., Any], *static: int) -> Any:
+    """`jax.jit` for a program that runs a few times: it compiles in a quarter of the time, and runs at half speed."""
+    return jax.jit(function, static_argnums=static, compiler_options=_QUICK)
