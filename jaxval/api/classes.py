@@ -117,7 +117,7 @@ def _class_warnings(problem: Problem, classes: Classes, estimate: Estimate, size
         if size < FEW_CLUSTERS and classes.count > 1
     ]
     if classes.random and sizes[-1] < _NOBODY:
-        warnings.append("The class of random responders is empty: its share is at zero, where errors do not hold.")
+        warnings.append("The class of random responders is empty: its share is at zero, and has no standard error.")
     if estimate.active:
         held = class_bounds(classes, pooled.bounds)[1][list(estimate.active)]
         labels = (f"{main.restriction.bound_labels[bound].replace('≥', '=')} in class{k + 1}" for k, bound in held)
@@ -195,6 +195,9 @@ def fit_classes(problem: Problem, running: Running, checkpoint: Checkpoint | Non
         outcome.notes += [f"Classes changed places in {switched:,} replicates, and were put back."] * (switched > 0)
     viewed = Viewed(problem, outcome, view)
     shares = viewed.further(slice(None), [f"share:{label}" for label in labels], 0, 1)
+    if classes.random and sizes[-1] < _NOBODY:
+        # Both the scores and the replicates stay at zero with it, which would pass for certainty.
+        shares.table.loc[count, ["se", "upper"]] = np.nan
     rows, tables = _by_class(viewed, places) if count > 1 else ([], {})
     summary = shares.table.drop(columns="term").rename(columns={"estimate": "share"})
     summary.insert(0, "class", labels)

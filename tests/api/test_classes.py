@@ -148,10 +148,10 @@ def test_a_saved_fit_loads_whole(fit, saved, study):
     pd.testing.assert_frame_equal(MixtureFit.of(loaded).predict(dce=task), fit.predict(dce=task))
 
 
-def test_an_empty_class_of_random_responders_is_reported():
-    fit = jaxval.fit(**simulate([250, 150, 0], 2), **OPTIONS)
+def test_an_empty_class_of_random_responders_is_reported(tmp_path):
+    fit = jaxval.fit(**simulate([250, 150, 0], 2), **OPTIONS, out=tmp_path)
     assert any("random responders is empty" in warning for warning in fit.warnings)
-    assert fit.tables["classes"]["share"].iloc[-1] < 1e-6
+    assert fit.tables["classes"]["share"].iloc[-1] < 1e-6 and np.isnan(fit.tables["classes"]["se"].iloc[-1])
 
 
 def test_a_class_that_empties_is_no_fit():
