@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxval.report.blocks import number
-from jaxval.report.chart import Chart, Guide, Series, evenly
+from jaxval.report.chart import Chart, Guide, Series, dodge, evenly
 from jaxval.results.fit import FitRecord
 
 _SOURCES = {"tto": "TTO", "sg": "Gamble"}
@@ -136,6 +136,20 @@ def posterior_predictive(fit: FitRecord) -> list[Chart]:
     return charts
 
 
+def exclusions(fit: FitRecord) -> list[Chart]:
+    if (rows := fit.tables.get("exclusions")) is None:
+        return []
+    rows = rows[rows["rule"] != "none"]
+    measures = {"mean_change": "mean", "mean_absolute_change": "mean absolute", "largest_change": "largest absolute"}
+    names = list(rows["rule"])
+    series = [
+        Series("points", np.arange(len(rows)) + dodge(index, 3), rows[column], label=label, colour=index, names=names)
+        for index, (column, label) in enumerate(measures.items())
+    ]
+    change, caption = f"Change in {'latent ' * fit.latent}values", "Over the states, against the fit to everyone."
+    return [Chart("Effect of each rule", "", change, series, caption, names, [Guide("y", 0)], sideways=True, wide=True)]
+
+
 def value_sets_by(fit: FitRecord, name: str) -> list[Chart]:
     """Each class's or group's values against the fit's own value set."""
     frame = fit.tables.get(name)
@@ -145,6 +159,6 @@ def value_sets_by(fit: FitRecord, name: str) -> list[Chart]:
     own = fit.value_set.set_index("state")["value"]
     for index, (label, rows) in enumerate(frame.groupby(key, sort=False)):
         shown = rows.iloc[evenly(len(rows), 300)]
-        series.append(Series("points", shown["state"].map(own), shown["value"], label=f"{key} {label}", colour=index))
+        series.append(Series("points", shown["state"].map(own), shown["value"], label=str(label), colour=index))
     caption = f"Up to 300 states of each; {name}.csv has all."
     return [Chart(f"Values by {key}", "The fit's value", f"The {key}'s value", series, caption, diagonal=True)]

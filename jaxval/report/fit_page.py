@@ -15,7 +15,7 @@ from jaxval.results.wording import TABLE_NAMES, model_in_words, uncertainty_in_w
 _PEOPLE = ("class_counts", "classes", "correlations", "respondent_classes", "respondents")
 _VALUE_SETS = ("value_set_by_class", "value_set_by_group")
 _DRAWN = ("levels", "tests", "observed", "observed_choices", "answer_counts", "exclusions", "posterior_predictive")
-_TITLES = {"class_counts": "Number of classes", "respondents": "Each respondent's estimates"}
+_TITLES = {"class_counts": "Number of classes", "respondents": "Respondents' own estimates"}
 _CONVERGED_R_HAT = 1.01
 
 PLOTS = {
@@ -24,6 +24,7 @@ PLOTS = {
     "ranked": charts.ranked_values,
     "observed": charts.observed_against_predicted,
     "answers": charts.answers,
+    "exclusions": charts.exclusions,
     "posterior_predictive": charts.posterior_predictive,
     "classes": lambda fit: charts.value_sets_by(fit, "value_set_by_class"),
     "groups": lambda fit: charts.value_sets_by(fit, "value_set_by_group"),
@@ -34,7 +35,8 @@ def page(fit: FitRecord) -> Page:
     counts = ", ".join(f"{count:,} {TABLE_NAMES[kind]}" for kind, count in fit.answers.items())
     weighted = f', weighted by "{fit.spec.weights}"' * bool(fit.spec.weights)
     observed = table(fit.tables.get("observed"), "Observed states", folded=True, file="observed.csv")
-    moved = "How the value set moves when the respondents who fail a rule are left out."
+    moved = "Who remains under each rule, and how far the values move. The rest of this page applies all the rules."
+    exclusions = table(fit.tables.get("exclusions"), "", moved, digits=4, file="exclusions.csv")
     sections = [
         Section(
             "Latent losses" if fit.latent else "Value set",
@@ -51,7 +53,7 @@ def page(fit: FitRecord) -> Page:
                 observed,
             ],
         ),
-        Section("Exclusions", [table(fit.tables.get("exclusions"), "", moved, file="exclusions.csv") or _nobody(fit)]),
+        Section("Exclusions", [*charts.exclusions(fit), exclusions or _nobody(fit)]),
         Section(
             "Differences between people",
             [
@@ -166,12 +168,14 @@ def _coefficients(fit: FitRecord) -> list[Block | None]:
 def _other(fit: FitRecord, name: str) -> Table | None:
     frame = fit.tables[name]
     title = _TITLES.get(name, heading(name))
+    if "respondent" not in frame:
+        return table(frame, title, file=f"{name}.csv")
     # Reports get passed around, so rows about single respondents stay in their files.
-    if "respondent" in frame:
-        spread = frame.drop(columns="respondent").select_dtypes("number")
-        if spread.empty:
-            return None
-        frame = spread.describe(percentiles=[0.025, 0.5, 0.975]).T.drop(columns="count").rename(columns={"std": "sd"})
-        caption = f"Over {len(spread):,} rows; {name}.csv has each."
-        return table(frame.rename_axis("quantity").reset_index(), title, caption)
-    return table(frame, title, file=f"{name}.csv")
+    numbers = frame.drop(columns="respondent").select_dtypes("number")
+    if numbers.empty:
+        return None
+    parts = numbers.groupby(frame["table"], sort=False) if "table" in frame else [("", numbers)]
+    spread = pd.concat({kind: part.describe(percentiles=[0.025, 0.5, 0.975]).T for kind, part in parts})
+    spread = spread[spread["count"] > 0].rename(columns={"std": "sd"}).rename_axis(["table", "quantity"]).reset_index()
+    caption = f"The spread over respondents; {name}.csv has each."
+    return table(spread if "table" in frame else spread.drop(columns="table"), title, caption, folded=len(spread) > 12)

@@ -17,7 +17,7 @@ from jaxval.report.blocks import Block, Code, Items, Page, Section, heading, tab
 from jaxval.report.chart import Chart
 from jaxval.report.command import command_line, has_python_objects
 
-_KINDS = ("fit", "check", "design", "compare", "score", "simulate")
+_KINDS = ("fit", "check", "design", "compare", "score", "simulate", "validate")
 
 
 @functools.cache
