@@ -148,15 +148,17 @@ def test_refusals_name_the_cause(sets, options, message):
 
 
 def test_the_command_writes_its_files_but_never_over_an_input(tmp_path):
-    pd.DataFrame({"state": STATES, "<b>": additive()["value"], "=x": additive(0.2)["value"]}).to_csv(
+    pd.DataFrame({"state": STATES, "<x-label>": additive()["value"], "=x": additive(0.2)["value"]}).to_csv(
         table := tmp_path / "values.csv", index=False
     )
-    words = ["compare", f"{table}:<b>", f"{table}:=x", "--out"]
+    words = ["compare", f"{table}:<x-label>", f"{table}:=x", "--out"]
     done = CliRunner().invoke(cli, [*words, str(tmp_path / "out")])
     assert done.exit_code == 0, done.output
     assert "ICC(A,1)" in done.stdout
-    assert "<b>" not in (tmp_path / "out/report.html").read_text("utf-8").replace("<b>Warning", "")
-    assert (tmp_path / "out/values.csv").read_text().startswith("state,<b>,'=x\n")
+    page = (tmp_path / "out/report.html").read_text("utf-8")
+    assert "<x-label>" not in page
+    assert "&lt;x-label&gt;" in page
+    assert (tmp_path / "out/values.csv").read_text().startswith("state,<x-label>,'=x\n")
     assert "agreement.csv" in json.loads((tmp_path / "out/compare.json").read_text())["files"]
     refused = CliRunner().invoke(cli, [*words, str(tmp_path)])
     assert (refused.exit_code, "is an input" in refused.stderr) == (2, True)
