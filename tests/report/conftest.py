@@ -63,8 +63,13 @@ def simulation(answers):
 
 
 @pytest.fixture(scope="session")
+def validation(answers):
+    return jaxval.validate(answers, instrument="pain=3,mood=3", models={MARKUP: {}}, quiet=True)
+
+
+@pytest.fixture(scope="session")
 def norway_fit(shared):
-    return jaxval.fit(stacked=shared / "norway" / "stacked.csv", censor=-1)
+    return jaxval.fit(stacked=shared / "norway" / "stacked.csv", censor=-1, exclude="non-trader,worst-state")
 
 
 @pytest.fixture(scope="session")

@@ -14,7 +14,18 @@ FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
     "--disable-component-update --disable-sync --remote-debugging-pipe"
 )
-RESULTS = ["fit", "check", "comparison", "scores", "design", "simulation", "norway_fit", "norway_check", "mvh_fit"]
+RESULTS = [
+    "fit",
+    "check",
+    "comparison",
+    "scores",
+    "design",
+    "simulation",
+    "validation",
+    "norway_fit",
+    "norway_check",
+    "mvh_fit",
+]
 # Text that leaves its chart, and labels that lie on one another.
 BAD_LABELS = """[...document.querySelectorAll("svg")].flatMap(svg => {
   const frame = svg.getBoundingClientRect();
@@ -115,7 +126,7 @@ def test_a_page_stands_alone_and_is_legible(name, request, show):
     assert page.value("document.documentElement.scrollWidth") <= 375
 
 
-@pytest.mark.parametrize("name", ["fit", "check", "comparison", "scores"])
+@pytest.mark.parametrize("name", ["fit", "check", "comparison", "scores", "validation"])
 def test_warnings_come_first_and_labels_stay_text(name, request, show, labels):
     page = show(replace(request.getfixturevalue(name), warnings=tuple(labels), notes=tuple(labels)))
     assert page.each(".warnings li") == labels
