@@ -36,8 +36,12 @@ def settle(
     inverse: Array,
     tolerance: Array,
     bounds: Bounds | None = None,
+    step: Array | None = None,
 ) -> tuple[Array, Array]:
-    """The stationary point near `start`, where the gradient is `gradient`, and whether it was reached."""
+    """The stationary point near `start`, where the gradient is `gradient`, and whether it was reached.
+
+    The first step is `step` if one is given, and else the one that the gradient calls for.
+    """
 
     def advance(state: _State) -> _State:
         gradient = gradient_at(state.params)
@@ -54,10 +58,12 @@ def settle(
             step, multipliers = _within(bounds, inverse, state.params, scaled, state.multipliers)
             flat = jnp.array(False)
         size = jnp.max(jnp.abs(step) / tolerance)
+        # What a step leaves undone shrinks with the rate of convergence, which is trusted only so far.
+        settled = (size < 1) | ((size < 5) & (5 * size * size < jnp.max(jnp.abs(state.step) / tolerance)))
         lost = flat | ~jnp.isfinite(size) | (state.count >= MAX_STEPS)
-        return _State(state.params + step, step, gradient, scaled, multipliers, state.count + 1, size < 1, lost)
+        return _State(state.params + step, step, gradient, scaled, multipliers, state.count + 1, settled, lost)
 
-    scaled = step = inverse @ gradient
+    scaled = step = inverse @ gradient if step is None else step
     multipliers = jnp.zeros(0 if bounds is None else len(bounds.floor))
     if bounds is not None:
         step, multipliers = _within(bounds, inverse, start, scaled, multipliers)

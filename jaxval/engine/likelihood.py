@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxval.engine.chord import settle
 from jaxval.engine.estimate import Estimate, Failure
+from jaxval.engine.expansion import Expansion, worthwhile
 from jaxval.engine.identification import diagnose, fragile_support
 from jaxval.engine.lbfgs import climb
 from jaxval.engine.newton import Bounds, Optimum, Point, feasible, free_directions, inverse_root, maximise
@@ -177,19 +178,21 @@ class MaximumLikelihood:
 
     def replicator(self, estimate: Estimate, weights: np.ndarray) -> Chord:
         assert estimate.preconditioner is not None
-        scores = self._evaluator(self.tally.times(weights))(estimate.params, True)[1]
+        evaluate = functools.partial(self._evaluator(self.tally.times(weights)), with_scores=True)
+        scores = evaluate(estimate.params)[1]
         spread = np.linalg.norm((weights[:, None] * scores) @ estimate.preconditioner @ self.bounds.matrix.T, axis=0)
         near = bool((self.bounds.slack(estimate.params) < 3 * spread).any())
         terms = jax.device_get(_pinned(self.terms, estimate.params)) if self.terms.nodes else self.terms
         tolerance = step_tolerance(estimate.influence)
-        return Chord(
-            terms, self.tally.in_runs(), scores, estimate.params, estimate.preconditioner, tolerance, self.bounds, near
-        )
+        expand = not near and worthwhile(self.cost, *scores.shape)
+        expansion = Expansion.at(estimate.params, evaluate) if expand else None
+        start = (estimate.params, estimate.preconditioner, tolerance)
+        return Chord(terms, self.tally.in_runs(), scores, *start, self.bounds, near, expansion)
 
 
 def step_tolerance(influence: np.ndarray) -> np.ndarray:
     """The step below which a refit has settled. The step is still taken, which leaves about a fifth of it as error."""
-    return np.clip(1e-3 * np.linalg.norm(influence, axis=0), 1e-9, 2e-6)
+    return np.clip(1e-3 * np.linalg.norm(influence, axis=0), 1e-9, 6e-6)
 
 
 def _evaluate(
@@ -211,16 +214,16 @@ class Chord:
     tolerance: Array
     bounds: Bounds
     near_bounds: bool = static()
+    expansion: Expansion | None = None
 
     def __call__(self, weights: Array) -> tuple[Array, Array]:
-        return self.from_totals((self.tally @ weights).T, weights.T @ self.scores)
-
-    def from_totals(self, totals: Array, gradients: Array | None = None) -> tuple[Array, Array]:
-        def one(total: Array, gradient: Array | None) -> tuple[Array, Array]:
+        def one(total: Array, gradient: Array, information: Array | None) -> tuple[Array, Array]:
+            step, inverse, bounds = None, self.inverse, self.bounds if self.near_bounds else None
+            if self.expansion:
+                step, gradient, inverse = self.expansion.guess(gradient, information, inverse)
             gradient_at = jax.grad(lambda params: total @ self.terms(params))
-            first = gradient_at(self.start) if gradient is None else gradient
-            bounds = self.bounds if self.near_bounds else None
-            params, settled = settle(gradient_at, self.start, first, self.inverse, self.tolerance, bounds)
+            params, settled = settle(gradient_at, self.start, gradient, inverse, self.tolerance, bounds, step)
             return params, settled & (self.bounds.slack(params) > -1e-6 * self.near_bounds).all()
 
-        return jax.vmap(one)(totals, gradients)
+        information = weights.T @ self.expansion.own if self.expansion else None
+        return jax.vmap(one)((self.tally @ weights).T, weights.T @ self.scores, information)

@@ -57,6 +57,10 @@ class Choice(Discrete):
         return tuple(string.ascii_uppercase[: self.alternatives])
 
     @property
+    def symmetric(self) -> bool:
+        return self.alternatives == 2 and not self.side_constant
+
+    @property
     def own_groups(self) -> Groups:
         groups = {"dce.theta": (Parameter("theta", 0.3 if self.duration else 2.0, power=-1),)}
         if self.discounting != "none":
@@ -105,7 +109,9 @@ class Choice(Discrete):
 
     def log_probs(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Array:
         if self.alternatives == 2:
-            return DISTRIBUTIONS[self.link].log_cdf(np.array([[1.0], [-1.0]]) * self._advantage(p, at, tasks, shift))
+            advantage, log_cdf = self._advantage(p, at, tasks, shift), DISTRIBUTIONS[self.link].log_cdf
+            first = log_cdf(advantage)
+            return jnp.stack([first, first - advantage if self.link == "logit" else log_cdf(-advantage)])
         utility = self.utility(p, at, tasks).at[:, 0].add(self._leaning(p, shift))
         return multinomial_log_probs(utility, tasks["shown"]).T
 

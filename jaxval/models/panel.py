@@ -19,6 +19,7 @@ from jaxval.models.response import Response, Tallied
 from jaxval.models.rows import Columns, Rows
 from jaxval.numerics.quadrature import log_normal_mean, posterior_shape
 from jaxval.numerics.sparse import Jagged, take
+from jaxval.numerics.special import log
 from jaxval.numerics.trees import Array, pytree, static
 
 
@@ -62,7 +63,7 @@ class PanelBlock:
             log_prob = self.response.log_prob(p, at, self.rows.tasks, self.rows.answers, shift)
             return self.layout.gather(self.keep * log_prob)
 
-        return 0.5 * (b * b * variance - jnp.log1p(a * prior)), log_factor
+        return 0.5 * (b * b * variance - log(1 + a * prior)), log_factor
 
 
 def collapse_panel(response: Response, rows: Rows, keep: np.ndarray, states: int, nodes: int) -> list[Tallied]:

@@ -11,6 +11,7 @@ import itertools
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -154,6 +155,15 @@ class Discrete(Response):
     def outcomes(self) -> tuple[str, ...]:
         raise NotImplementedError
 
+    @property
+    def symmetric(self) -> bool:
+        """Whether tasks have two sides, and swapping them only reverses the order of the outcomes."""
+        return False
+
+    def outcome_block(self, tasks: Rows) -> Block:
+        """The flattened `log_probs` of distinct tasks."""
+        return OutcomeBlock(tasks, self)
+
     def log_probs(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Array:
         """Shape (outcomes, rows). An outcome that is not on offer gets IMPOSSIBLE."""
         raise NotImplementedError
@@ -176,8 +186,14 @@ class Discrete(Response):
         return [self.collapse_drawn(rows)(rows.answers)[0]._replace(amount=keep)]
 
     def collapse_drawn(self, rows: Rows) -> Redraw:
+        swapped = np.zeros(len(rows), bool)
+        if self.symmetric:
+            side = rows.sides()[1]
+            swapped = side[:, 0] > side[:, 1]
+            rows = jax.tree.map(lambda c: np.where(swapped[:, None], c[:, ::-1], c) if c.ndim == 2 else c, rows)
         tasks, place = rows.distinct(answers=False)
-        return _OutcomeRedraw(OutcomeBlock(tasks, self), place)
+        first = place + swapped * (len(self.outcomes) - 1) * len(tasks)
+        return _OutcomeRedraw(self.outcome_block(tasks), first, np.where(swapped, -len(tasks), len(tasks)))
 
 
 def _pick(key: Array, chances: Array) -> Columns:
@@ -203,8 +219,9 @@ class OutcomeBlock:
 
 @pytree
 class _OutcomeRedraw:
-    block: OutcomeBlock
-    place: Array
+    block: Block
+    first: Array  # each row's term if its answer is the first outcome
+    stride: Array
 
     def __call__(self, answers: Columns) -> list[Tallied]:
-        return [one_each(self.block, answers["choice"] * len(self.block.rows) + self.place, np.ones(len(self.place)))]
+        return [one_each(self.block, self.first + answers["choice"] * self.stride, np.ones(len(self.first)))]

@@ -8,16 +8,18 @@ chance of full health. With d = loss of A − loss of B, the answer is A if d + 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxval.models.parameters import Groups, Parameter, Params
-from jaxval.models.response import IMPOSSIBLE, Discrete
-from jaxval.models.rows import Columns
-from jaxval.numerics.distributions import NORMAL
-from jaxval.numerics.sparse import take
+from jaxval.models.response import IMPOSSIBLE, Block, Discrete
+from jaxval.models.rows import Columns, Rows
+from jaxval.numerics.distributions import NORMAL, log_normal_parts
+from jaxval.numerics.sparse import Sparse, take
 from jaxval.numerics.special import safe_power
-from jaxval.numerics.trees import Array
+from jaxval.numerics.trees import Array, pytree, static
 
 
 def weighted_risk(risk: Array, weighting: str, gamma: Array) -> Array:
@@ -32,12 +34,6 @@ def weighted_risk(risk: Array, weighting: str, gamma: Array) -> Array:
         surprise = -jnp.log(jnp.where(chance > 0, chance, 1.0))
         return jnp.where(chance > 0, -jnp.expm1(-safe_power(surprise, gamma)), 1.0)
     return risk
-
-
-def band_log_probs(difference: Array, kappa: Array, sigma: Array) -> Array:
-    """Log-probabilities of A, equal and B, shape (3, tasks). A positive `difference` favours B."""
-    lower, upper = (-kappa - difference) / sigma, (kappa - difference) / sigma
-    return jnp.stack([NORMAL.log_cdf(lower), NORMAL.log_between(lower, upper), NORMAL.log_cdf(-upper)])
 
 
 @dataclass(frozen=True)
@@ -62,11 +58,50 @@ class RiskyChoice(Discrete):
             groups["risk.gamma"] = (Parameter("gamma", 0.0, "log"),)
         return groups
 
-    def log_probs(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Array:
-        gamma = jnp.exp(p["risk.gamma"][0]) if self.weighting != "none" else 1.0
-        loss = weighted_risk(tasks["risk"], self.weighting, gamma) * at["loss"]
-        difference, sigma = loss[:, 0] - loss[:, 1] - shift, take(jnp.exp(p["risk.noise"]), tasks["noise_group"])
+    @property
+    def symmetric(self) -> bool:
+        return True
+
+    def weighted(self, p: Params, risk: Array) -> Array:
+        return weighted_risk(risk, self.weighting, jnp.exp(p["risk.gamma"][0]) if self.weighting != "none" else 1.0)
+
+    def outcome_log_probs(self, p: Params, difference: Array, group: Array) -> tuple[Array, Array, Array]:
+        """Of A, equal and B. A positive `difference` favours B."""
+        inverse = jnp.exp(-p["risk.noise"])
+        inverse = (group[:, None] == np.arange(len(inverse))) @ inverse if len(inverse) > 1 else inverse[0]
         if self.band:
-            return band_log_probs(difference, jnp.exp(p["risk.kappa"][0]), sigma)
-        z = difference / sigma
-        return jnp.stack([NORMAL.log_cdf(-z), jnp.full(z.shape, IMPOSSIBLE), NORMAL.log_cdf(z)])
+            kappa = jnp.exp(p["risk.kappa"][0])
+            return log_normal_parts((-kappa - difference) * inverse, (kappa - difference) * inverse)
+        z = difference * inverse
+        return NORMAL.log_cdf(-z), jnp.full(z.shape, IMPOSSIBLE), NORMAL.log_cdf(z)
+
+    def log_probs(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Array:
+        loss = self.weighted(p, tasks["risk"]) * at["loss"]
+        return jnp.stack(self.outcome_log_probs(p, loss[:, 0] - loss[:, 1] - shift, tasks["noise_group"]))
+
+    def outcome_block(self, tasks: Rows) -> Block:
+        (first, side), count = tasks.sides(), len(tasks)
+        contrasts = Sparse(
+            np.repeat(np.arange(count), 2), side.ravel(), np.tile([1.0, -1.0], count), (count, len(first))
+        )
+        gambles = (tasks.slots.ravel()[first], tasks.tasks["risk"].ravel()[first])
+        return _GambleBlock(*gambles, contrasts.compact(), tasks.tasks["noise_group"], self)
+
+
+@pytree
+class _GambleBlock:
+    """Hundreds of pairs are made of a few dozen gambles, so each gamble is weighted once."""
+
+    state: Array
+    risk: Array
+    contrasts: Any  # (pairs, gambles): side A less side B
+    group: Array
+    response: RiskyChoice = static()
+
+    @property
+    def size(self) -> int:
+        return 3 * len(self.group)
+
+    def __call__(self, p: Params, described: Columns) -> Array:
+        loss = self.response.weighted(p, self.risk) * take(described["loss"], self.state)
+        return jnp.concatenate(self.response.outcome_log_probs(p, self.contrasts @ loss, self.group))

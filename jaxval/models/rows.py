@@ -41,6 +41,11 @@ class Rows:
         """Per-state quantities laid out as (rows, slots)."""
         return {name: take(column, self.slots) for name, column in described.items()}
 
+    def sides(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct alternatives: where each first occurs among the flattened slots, and every slot's alternative."""
+        first, place = distinct_rows([c.ravel() for c in (self.slots, *self.tasks.values()) if c.ndim == 2])
+        return first, place.reshape(self.slots.shape)
+
     def distinct(self, *, answers: bool) -> tuple[Rows, np.ndarray]:
         """One row for each distinct task (or task and answer), and every row's place among them."""
         kept = replace(self, respondent=np.zeros(len(self), np.int32), answers=self.answers if answers else {})

@@ -7,11 +7,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxval.numerics import random
-from jaxval.numerics.special import log_normal_cdf, log_normal_pdf, log_sigmoid
+from jaxval.numerics.special import band_hazards, log, log_normal_cdf, log_normal_pdf, log_sigmoid
 from jaxval.numerics.trees import Array
 
 
@@ -25,7 +26,7 @@ class Distribution:
         """log P(lower < error < upper) for finite bounds. Mirrored into the left tail, where log_cdf is precise."""
         mirror = lower + upper > 0
         near, far = self.log_cdf(jnp.where(mirror, -lower, upper)), self.log_cdf(jnp.where(mirror, -upper, lower))
-        return near + jnp.log(-jnp.expm1(far - near))
+        return near + log(-jnp.expm1(far - near))
 
 
 @functools.cache
@@ -65,3 +66,15 @@ DISTRIBUTIONS = {
     "logit": LOGISTIC,
     "tie": Distribution(_log_tie_pdf, _log_tie_cdf, _sample_tie),
 }
+
+
+@jax.custom_jvp
+def log_normal_parts(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+    """The log-probabilities of a standard normal below `lower`, between the two, and above `upper`."""
+    return NORMAL.log_cdf(lower), NORMAL.log_between(lower, upper), NORMAL.log_cdf(-upper)
+
+
+@log_normal_parts.defjvp
+def _log_normal_parts_jvp(cuts: tuple[Array, Array], moves: tuple[Array, Array]) -> tuple[Array, Array]:
+    (below, low, high, above), (dl, du) = band_hazards(*cuts), moves
+    return log_normal_parts(*cuts), (below * dl, high * du - low * dl, -above * du)

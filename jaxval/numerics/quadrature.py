@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
+from jaxval.numerics.special import log
 from jaxval.numerics.trees import Array
 
 Elementwise = Callable[[Array], Array]
@@ -53,5 +54,5 @@ def log_normal_mean(log_factor: Elementwise, mode: Array, spread: Array, count: 
     """log ∫ φ(z)·exp(log_factor(z)) dz for each element, with `count` nodes around `mode`."""
     nodes, weights = normal_nodes(count)
     z = mode + spread * nodes[:, None]
-    log_weights = (np.log(weights) + 0.5 * nodes**2)[:, None] - 0.5 * z * z + jnp.log(spread)
+    log_weights = (np.log(weights) + 0.5 * nodes**2)[:, None] - 0.5 * z * z + log(spread)
     return jax.nn.logsumexp(jax.vmap(log_factor)(z) + log_weights, axis=0)

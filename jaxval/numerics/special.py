@@ -98,6 +98,31 @@ log_normal_cdf.defjvps(lambda dx, _, x: dx * normal_hazard(x))
 
 
 @jax.custom_jvp
+def band_hazards(lower: Array, upper: Array) -> tuple[Array, Array, Array, Array]:
+    """The normal density at each cut over the chance of each part beside it, from the two tail ratios that they share.
+
+    In order: φ(lower)/P(below), φ(lower)/P(between), φ(upper)/P(between), φ(upper)/P(above).
+    """
+    mirror = lower + upper > 0
+    far, near = jnp.where(mirror, -upper, lower), jnp.where(mirror, -lower, upper)
+    far_ratio, near_ratio = _tail_ratio(-far), _tail_ratio(jnp.abs(near))
+    rest, densities = jnp.exp(-log_normal_pdf(near)) - near_ratio, jnp.exp(0.5 * (near - far) * (near + far))
+    inside = 1 / (jnp.where(near < 0, near_ratio, rest) - densities * far_ratio)
+    hazards = (1 / far_ratio, densities * inside, inside, 1 / jnp.where(near < 0, rest, near_ratio))
+    below, low, high, above = (jnp.where(mirror, other, own) for own, other in zip(hazards, hazards[::-1], strict=True))
+    return below, low, high, above
+
+
+@band_hazards.defjvp
+def _band_hazards_jvp(cuts: tuple[Array, Array], moves: tuple[Array, Array]) -> tuple[Array, Array]:
+    (lower, upper), (dl, du) = cuts, moves
+    below, low, high, above = hazards = band_hazards(lower, upper)
+    between = high * du - low * dl
+    inner = (-low * (lower * dl + between), -high * (upper * du + between))
+    return hazards, (-below * (lower + below) * dl, *inner, above * (above - upper) * du)
+
+
+@jax.custom_jvp
 def log_sigmoid(x: Array) -> Array:
     return jnp.minimum(x, 0) - log(1 + jnp.exp(-jnp.abs(x)))
 
