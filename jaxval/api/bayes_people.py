@@ -99,7 +99,7 @@ def _check(problem: Problem, part: Part) -> tuple[pd.DataFrame, Callable[[np.nda
             summaries["share censored"] = lambda y: np.mean(y <= censor)
 
     def measure(answers: np.ndarray) -> np.ndarray:
-        given = answers[real]
+        given = answers.ravel()[real]
         return np.r_[np.bincount(task, given) / np.bincount(task), [each(given) for each in summaries.values()]]
 
     table = [kind] * len(labels) + ["tto_distribution"] * len(summaries)

@@ -20,11 +20,15 @@ from jaxval.models.joint import Table
 from jaxval.models.parameters import Params
 from jaxval.models.rows import Columns, Rows
 from jaxval.models.tto import Cardinal
+from jaxval.numerics.sparse import take
 from jaxval.numerics.special import log_normal_pdf, log_sigmoid
 from jaxval.numerics.trees import Array, pytree, static
 
 # Without it, a respondent who repeats an answer exactly would have an unbounded likelihood at σ = 0.
 SIGMA_FLOOR = 0.01
+# These two affect only how fast chains mix.
+_TAIL = 0.15  # the felt value lies _TAIL × softplus(unknown) beyond a censoring point
+_CHOICE_INFORMATION = 0.18  # a typical p(1 − p)
 
 
 def _by_respondent(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
@@ -37,6 +41,16 @@ def _by_respondent(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     return people, source
 
 
+def _padded(rows: Rows, source: np.ndarray) -> Rows:
+    """Columns shaped (depth, people) or (depth, slots, people), which a response's `log_prob` takes as they are."""
+    return jax.tree.map(lambda column: np.ascontiguousarray(np.moveaxis(column[source], 1, -1)), rows)
+
+
+def _flat(columns: Columns) -> Columns:
+    """The inverse layout: (rows, slots)."""
+    return {name: jnp.moveaxis(c, -1, 1).reshape(-1, c.shape[1]) for name, c in columns.items()}
+
+
 def _combine(matrices: Array, vectors: Array) -> Array:
     """Σ_k matrices[k] × vectors[k] for each respondent: (inner, outer, people) and (inner, people)."""
     return sum(matrices[k] * vectors[k] for k in range(len(vectors)))
@@ -44,13 +58,16 @@ def _combine(matrices: Array, vectors: Array) -> Array:
 
 @jax.custom_vjp
 def _apply(matrices: Array, transposed: Array, vectors: Array) -> Array:
-    """`_combine` for fixed matrices. With the transpose at hand, the gradient is one fused loop, not a reduction."""
-    return _combine(matrices, vectors)
+    """`_combine` for fixed, finite matrices, whose transposes give the gradient.
+
+    The condition always holds. It stops XLA from fusing this loop into its neighbours, where it is not vectorised.
+    """
+    return jax.lax.cond(jnp.isfinite(matrices[0, 0, 0]), _combine, lambda m, _: jnp.zeros(m.shape[1:]), matrices, vectors)
 
 
 _apply.defvjp(
-    lambda matrices, transposed, vectors: (_combine(matrices, vectors), transposed),
-    lambda transposed, cotangent: (None, None, _combine(transposed, cotangent)),
+    lambda matrices, transposed, vectors: (_apply(matrices, transposed, vectors), (transposed, matrices)),
+    lambda swapped, cotangent: (None, None, _apply(*swapped, cotangent)),
 )
 
 
@@ -60,82 +77,79 @@ class PersonalTTO:
 
     people: Array
     source: Array
-    rows: Rows  # padded, and flattened
+    rows: Rows
     rotation: Array  # (answers, axes, people)
     unrotation: Array
     loadings: Array  # (axes, terms, people): the rotated design
     stretch: Array  # (axes, people): squared singular values, −1 where padded
     inexact: Array  # places in `rows`
-    rough_log_sigma: Array
     response: Cardinal = static()
 
     @staticmethod
     def build(response: Cardinal, table: Table) -> PersonalTTO:
         people, source = _by_respondent(table.rows)
-        rows, real = table.rows.select(source.ravel()), source >= 0
-        design = (table.states.features[rows.slots[:, 0]].reshape(*source.shape, -1) * real[..., None]).swapaxes(0, 1)
+        rows, real = _padded(table.rows, source), source >= 0
+        design = (table.states.features[rows.slots[:, 0]] * real[..., None]).swapaxes(0, 1)
         # The −1 keeps padding from mixing with real answers that no coefficient moves.
         stretch, axes = np.linalg.eigh(design @ design.mT - np.eye(len(source)) * ~real.T[:, None])
         stretch = np.where(stretch < -0.5, -1.0, np.maximum(stretch, 0.0))
         lower, upper = rows.answers["lower"], rows.answers["upper"]
-        seen, state, weight = np.where(np.isfinite(upper), upper, lower), rows.slots[:, 0], real.ravel() * 1.0
-        means = np.bincount(state, seen * weight) / np.maximum(np.bincount(state, weight), 1)
-        squares = ((seen - means[state]) ** 2 * weight).reshape(source.shape).sum(0)
-        rough = 0.5 * np.log((squares + squares.mean() / len(source)) / (real.sum(0) + 1) + SIGMA_FLOOR**2)
         arrays = (axes.transpose(1, 2, 0), axes.T, (axes.mT @ design).transpose(1, 2, 0), stretch.T)
         rotation, unrotation, loadings, stretch = (np.ascontiguousarray(array) for array in arrays)
-        inexact = np.flatnonzero((lower < upper) & real.ravel())
-        return PersonalTTO(people, source, rows, rotation, unrotation, loadings, stretch, inexact, rough, response)
+        inexact = np.flatnonzero((lower < upper) & real)
+        return PersonalTTO(people, source, rows, rotation, unrotation, loadings, stretch, inexact, response)
 
     @property
     def size(self) -> int:
         return len(self.people) + len(self.inexact)
 
-    def _sigmas(self, log_mean: Array, cv: Array, unknown: Array) -> tuple[Array, Array]:
-        """Each σ, and the log-density of the unknowns under σ ~ gamma with that mean and coefficient of variation.
+    def _sigmas(self, p: Params, rotated: Array, shared: Array, unknown: Array) -> tuple[Array, Array]:
+        """Each σ, and the log-density of the unknowns under σ ~ gamma. `shared` is the variance apart from σ².
 
-        log σ is standardised by a rough guess at its conditional posterior, so there is no funnel at any `cv`.
+        log σ is standardised by one damped scoring step from the mean σ towards its conditional posterior. Any step
+        would be exact, given its Jacobian; a good one frees the population's parameters to move.
         """
-        shape, information = cv**-2, 0.75 * (self.source >= 0).sum(0)
-        precision = shape + information
-        log_ratio = information / precision * (self.rough_log_sigma - log_mean) + unknown * jax.lax.rsqrt(precision)
+        mean, shape = jnp.exp(p["tto.noise"][0]), p["tto.spread"][1] ** -2
+        inverse = jnp.where(self.stretch >= 0, 1 / (shared + mean**2), 0.0)
+        share = mean**2 * inverse
+        seen, expected = shape / 2 + (share * inverse * rotated**2).sum(0), shape / 2 + share.sum(0)
+        width = jax.lax.rsqrt(shape + 2 * (share**2).sum(0))
+        log_ratio = width * (width * expected * jnp.log(seen / expected) + unknown)
         excess = jnp.expm1(log_ratio)
         constant = shape * (jnp.log(shape) - 1) - jax.lax.lgamma(shape)
-        log_density = constant + shape * (log_ratio - excess) - 0.5 * jnp.log(precision)
-        return jnp.exp(log_mean) * (1 + excess), log_density.sum()
+        return mean * (1 + excess), (constant + shape * (log_ratio - excess) + jnp.log(width)).sum()
 
-    def _felt(self, spread: Array, unknown: Array) -> tuple[Array, Array]:
-        """Every answer, the inexact ones placed within their bounds, and the log-Jacobian of that placing."""
+    def _felt(self, unknown: Array) -> tuple[Array, Array]:
+        """Every answer, the inexact ones placed within their bounds, and the log-Jacobian up to a constant."""
         answers = jnp.asarray(self.rows.answers["upper"])
         answers = jnp.where(jnp.isfinite(answers), answers, 0.0)
         if not len(self.inexact):
             return answers, jnp.zeros(())
-        lower, upper = (jnp.asarray(self.rows.answers[bound])[self.inexact] for bound in ("lower", "upper"))
+        lower, upper = (take(self.rows.answers[bound].ravel(), self.inexact) for bound in ("lower", "upper"))
         has_upper, closed = jnp.isfinite(upper), jnp.isfinite(upper - lower)
-        scale = jnp.where(closed, upper - lower, spread[self.inexact % len(self.people)])
         rising = log_sigmoid(unknown)
-        depth = scale * jnp.where(closed, jnp.exp(rising), unknown - rising)
+        depth = jnp.where(closed, upper - lower, _TAIL) * jnp.where(closed, jnp.exp(rising), unknown - rising)
         felt = jnp.where(has_upper, upper, lower) + jnp.where(has_upper, -depth, depth)
-        log_jacobian = jnp.log(scale) + rising + jnp.where(closed, rising - unknown, 0.0)
-        return answers.at[self.inexact].set(felt, unique_indices=True), log_jacobian.sum()
+        log_jacobian = rising + jnp.where(closed, rising - unknown, 0.0)
+        placed = answers.ravel().at[self.inexact].set(felt, unique_indices=True)
+        return placed.reshape(answers.shape), log_jacobian.sum()
 
     def _rotated(self, p: Params, described: Columns, unknown: Array) -> tuple[Array, Array, Array, Array]:
         """Residuals along the axes, their variances, each σ, and the log-density of the unknowns' own part."""
-        (sd, cv), count = p["tto.spread"], len(self.people)
-        sigma, log_density = self._sigmas(p["tto.noise"][0], cv, unknown[:count])
-        noise = sigma**2 + SIGMA_FLOOR**2
-        felt, log_jacobian = self._felt(jnp.sqrt(noise + sd**2), unknown[count:])
-        residual = (felt - self.rows.at(described)["value"][:, 0]).reshape(self.source.shape)
+        felt, log_jacobian = self._felt(unknown[len(self.people) :])
+        residual = felt - self.rows.at(described)["value"][:, 0]
         rotated = _apply(self.rotation, self.unrotation, jnp.where(self.source >= 0, residual, 0.0))
-        return rotated, noise + sd**2 * jnp.maximum(self.stretch, 0.0), sigma, log_density + log_jacobian
+        shared = p["tto.spread"][0] ** 2 * jnp.maximum(self.stretch, 0.0) + SIGMA_FLOOR**2
+        sigma, log_density = self._sigmas(p, rotated, shared, unknown[: len(self.people)])
+        return rotated, shared + sigma**2, sigma, log_density + log_jacobian
 
     def log_density(self, p: Params, described: Columns, unknown: Array) -> Array:
         rotated, variance, _, log_density = self._rotated(p, described, unknown)
-        residual, variance = rotated.ravel(), variance.reshape(-1, 1)
+        variance = variance[:, None]
         at = {"value": 0 * variance, "log_sigma": 0.5 * jnp.log(variance), "inverse_sigma": jax.lax.rsqrt(variance)}
-        answers = {"lower": residual, "upper": residual, "exposure": 1.0}
+        answers = {"lower": rotated, "upper": rotated, "exposure": 1.0}
         log_prob = replace(self.response, shapes=("exact",)).log_prob(p, at, {}, answers)
-        return log_density + jnp.where(self.stretch.ravel() >= 0, log_prob, 0.0).sum()
+        return log_density + jnp.where(self.stretch >= 0, log_prob, 0.0).sum()
 
     def own(self, p: Params, described: Columns, unknown: Array, state: Array) -> Columns:
         """Given one draw: the mean of each respondent's deviations in loss, and the variance of that of `state`."""
@@ -150,9 +164,9 @@ class PersonalTTO:
     def replicate(self, key: Array, p: Params, described: Columns, normal: Array, gamma: Array) -> Array:
         """New respondents' answers to the same tasks, a censored one at its bound. `gamma` has mean 1."""
         shift = _combine(self.unrotation, p["tto.spread"][0] * jnp.sqrt(jnp.maximum(self.stretch, 0.0)) * normal)
-        noise = jnp.tile((jnp.exp(p["tto.noise"][0]) * gamma) ** 2 + SIGMA_FLOOR**2, len(self.source))
-        at = {**self.rows.at(described), "inverse_sigma": jax.lax.rsqrt(noise)[:, None]}
-        return self.recorded(self.response.simulate(key, p, at, self.rows.tasks, shift.ravel()))
+        noise = (jnp.exp(p["tto.noise"][0]) * gamma) ** 2 + SIGMA_FLOOR**2
+        at = {**self.rows.at(described), "inverse_sigma": jax.lax.rsqrt(noise)[None, None]}
+        return self.recorded(self.response.simulate(key, p, at, self.rows.tasks, shift))
 
     @staticmethod
     def recorded(answers: Columns) -> Array:
@@ -164,50 +178,71 @@ class PersonalTTO:
 
 @pytree
 class PersonalChoices:
-    """Unknowns: each respondent's standard normal deviation along each axis that their pairs can reveal."""
+    """Unknowns: each respondent's standardised deviation along each axis that their pairs can reveal."""
 
     people: Array
     source: Array
-    rows: Rows  # padded, and flattened
+    rows: Rows
     effect: Array  # (axes, answers, people): what an unknown adds to the advantage of A
     transposed: Array
     axes: Array  # (axes, terms, people)
+    stretch: Array  # (axes, people): squared singular values
+    reach: Array  # (answers, people): the squared length of each pair's design
     response: Choice = static()
 
     @staticmethod
     def build(response: Choice, table: Table) -> PersonalChoices:
         people, source = _by_respondent(table.rows)
-        rows = table.rows.select(source.ravel())
+        rows = _padded(table.rows, source)
         sides = table.states.features[rows.slots] * (rows.tasks["years"][..., None] if response.duration else 1.0)
-        design = (sides[:, 1] - sides[:, 0]).reshape(*source.shape, -1) * (source >= 0)[..., None]
+        design = (sides[:, 1] - sides[:, 0]) * (source >= 0)[..., None]
         left, singular, axes = np.linalg.svd(design.swapaxes(0, 1), full_matrices=False)
         effect = left * singular[:, None]
         arrays = (effect.T, effect.transpose(1, 2, 0), axes.transpose(1, 2, 0))
         effect, transposed, axes = (np.ascontiguousarray(array) for array in arrays)
-        return PersonalChoices(people, source, rows, effect, transposed, axes, response)
+        stretch, reach = np.ascontiguousarray(singular.T) ** 2, (design**2).sum(-1)
+        return PersonalChoices(people, source, rows, effect, transposed, axes, stretch, reach, response)
 
     @property
     def size(self) -> int:
         return len(self.effect) * len(self.people)
 
-    def _shift(self, p: Params, unknown: Array) -> Array:
-        return p["dce.spread"][0] * _apply(self.effect, self.transposed, unknown.reshape(len(self.effect), -1)).ravel()
+    def _shift(self, p: Params, deviation: Array) -> Array:
+        return p["dce.spread"][0] * _apply(self.effect, self.transposed, deviation)
+
+    def _deviation(self, p: Params, at: Columns, unknown: Array) -> tuple[Array, Array]:
+        """Deviations in units of their SD, and the log-Jacobian.
+
+        The unknowns measure them from a linear prediction given the choices, in units of its error. As with σ, this
+        changes no posterior, and it frees θ and the SD to move.
+        """
+        to_logit = 1.7 if self.response.link == "probit" else 1.0
+        sd, utility = to_logit * p["dce.spread"][0], to_logit * self.response.utility(p, at, self.rows.tasks)
+        flattening = jax.lax.rsqrt(1 + np.pi / 8 * sd**2 * self.reach)
+        chance = jax.nn.sigmoid((utility[:, 0] - utility[:, 1]) * flattening)
+        surprise = self.recorded(self.rows.answers) - chance
+        information = _CHOICE_INFORMATION * jax.lax.rsqrt(1 + np.pi / 8 * sd**2 * self.reach.mean())
+        width = jax.lax.rsqrt(1 + information * sd**2 * self.stretch)
+        pull = sd * _apply(self.transposed, self.effect, surprise)
+        return width * (width * pull + unknown.reshape(width.shape)), jnp.log(width).sum()
 
     def log_density(self, p: Params, described: Columns, unknown: Array) -> Array:
-        rows = self.rows
-        log_prob = self.response.log_prob(p, rows.at(described), rows.tasks, rows.answers, self._shift(p, unknown))
-        return jnp.where(self.source.ravel() >= 0, log_prob, 0.0).sum() + log_normal_pdf(unknown).sum()
+        rows, at = self.rows, self.rows.at(described)
+        deviation, log_jacobian = self._deviation(p, at, unknown)
+        log_prob = self.response.log_prob(p, at, rows.tasks, rows.answers, self._shift(p, deviation))
+        return jnp.where(self.source >= 0, log_prob, 0.0).sum() + log_normal_pdf(deviation).sum() + log_jacobian
 
     def own(self, p: Params, described: Columns, unknown: Array, state: Array) -> Columns:
         """Given one draw: the mean of each respondent's deviations in loss, and the variance of that of `state`."""
         sd, explained = p["dce.spread"][0] / p["dce.theta"][0], ((self.axes * state[:, None]).sum(1) ** 2).sum(0)
-        deviation = sd * _combine(self.axes, unknown.reshape(len(self.effect), -1))
+        deviation = sd * _combine(self.axes, self._deviation(p, self.rows.at(described), unknown)[0])
         return {"deviation": deviation, "variance": sd**2 * (state @ state - explained)}
 
     def replicate(self, key: Array, p: Params, described: Columns, normal: Array, gamma: Array) -> Array:
         """Whether new respondents choose A in the same tasks."""
         shift = self._shift(p, normal[: len(self.effect)])
-        return self.recorded(self.response.simulate(key, p, self.rows.at(described), self.rows.tasks, shift))
+        at, tasks = _flat(self.rows.at(described)), _flat(self.rows.tasks)
+        return self.recorded(self.response.simulate(key, p, at, tasks, shift.ravel())).reshape(shift.shape)
 
     @staticmethod
     def recorded(answers: Columns) -> Array:
