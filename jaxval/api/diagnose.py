@@ -11,13 +11,14 @@ from jaxval.api.problem import Problem
 from jaxval.errors import InputError
 from jaxval.models.anchors import Stage
 from jaxval.models.rows import Columns, States
+from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.trees import Array
 
 _RESET_POWERS = np.array([2, 3])
 _NEGLIGIBLE = 1e-9  # a singular value this small, beside the largest, is rounding error
 
 
-@jax.jit
+@quick_program
 def _linearised(stage: Stage, states: States, free: Array) -> tuple[Columns, Columns]:
     def describe(at: Array) -> Columns:
         return stage.model.describe(stage.model.response("tto"), stage.model.unpack(stage.params(at)), states)

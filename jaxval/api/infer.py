@@ -202,7 +202,7 @@ def _check_layout(study: Study, spec: Spec, layout: Layout) -> None:
 
 
 def unused_options(study: Study, spec: Spec, layout: Layout) -> list[str]:
-    """Warnings for options that the tables given leave without effect."""
+    """Warnings for options that the tables given leave without effect, or can hardly serve."""
     changed, warnings = spec.changed(), []
     if layout.anchor in ("worst-observed", "mapping"):
         unused = [flag_name(name) for name in (*_TTO_MODEL, "heteroskedastic") if name in changed]
@@ -212,6 +212,12 @@ def unused_options(study: Study, spec: Spec, layout: Layout) -> list[str]:
         warnings.append("--worse-than-dead had no effect: the TTO table has values, not years.")
     if "sg" in layout.kinds and spec.weighting != "none" and not spec.sg_gamma:
         warnings.append("--weighting applies to the risky choices only. To correct the gambles too, give --sg-gamma.")
+    if layout.kinds == ("rank",) and spec.form == "states" and "states" in (spec.rank_variance, spec.heteroskedastic):
+        # Where variances are equal, adding ε·value² to values and 2ε·value to log σ moves no pair's chance.
+        warnings.append(
+            "Rankings alone can hardly tell a state's value from its variance, so these values are unreliable. "
+            "Use --form main or a common variance, or add --tto."
+        )
     return warnings
 
 

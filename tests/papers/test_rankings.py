@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 from scipy.stats import norm
 
+import jaxval
 from jaxval.api.calls import computing
 from jaxval.models.rank import exploded_logit_loglik
 from tests.papers.evaluate import exactly, loglik, predicted, problem_of
-from tests.papers.formulas import EVERY, LIVING, LOSSES, exploded_logit, exploded_probit, loss, rankings
+from tests.papers.formulas import EVERY, INSTRUMENT, LIVING, LOSSES, exploded_logit, exploded_probit, loss, rankings
 
 LATENT = {**{term: 3 * value for term, value in LOSSES.items()}, "dead": 3.0}
 _array_level = jax.jit(exploded_logit_loglik, static_argnums=3)
@@ -98,3 +99,21 @@ def test_joint_episodic_tto_and_ranks(errors, pair_weights):
     options = {"link": "probit", "worse_than_dead": "episodic", "errors": errors, "pair_weights": pair_weights}
     p = {**LOSSES, "sigma": sigma, "theta_rank": 1 / (sigma_rank * 2**0.5)}
     assert loglik(problem_of({"tto": tto, "rank": ranks}, **options), p) == exactly(expected)
+
+
+def test_a_variance_for_each_state_is_recovered_under_main_effects_only():
+    rng, sigma = np.random.default_rng(3), np.exp(np.linspace(-0.4, 0.4, len(EVERY)))[[4, 0, 9, 2, 7, 5, 1, 8, 3, 6]]
+    felt = -loss(EVERY, LATENT) + rng.normal(size=(2000, len(EVERY))) * sigma / 2**0.5
+    ranks = pd.DataFrame((-felt).argsort(1).argsort(1) + 1, columns=EVERY).rename_axis("respondent").reset_index()
+    options = {"instrument": INSTRUMENT, "link": "probit", "rank_variance": "states", "anchor": "dead"}
+    table = ranks.melt("respondent", var_name="state", value_name="rank")
+    fit = jaxval.fit(rank=table, **options)
+    truth = pd.Series(
+        {**LOSSES, "theta_rank": 3.0, **{f"sigma_rank_{s}": v for s, v in zip(EVERY, sigma, strict=True)}}
+    )
+    found = fit.parameters.set_index("term").loc[truth.index]
+    # 3.5 standard errors: 15 estimates pass together 99 times in 100.
+    assert (abs(found["estimate"] - truth) < 3.5 * found["se"]).all() and (found["se"] < 0.1 * truth).all()
+    assert fit.aic is None and not fit.warnings
+    with pytest.warns(jaxval.JaxvalWarning, match="hardly tell a state's value from its variance"):
+        jaxval.fit(rank=table, form="states", **options)

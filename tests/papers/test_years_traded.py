@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxval
+from jaxval.api.predict import observed_states
 from tests.papers.evaluate import exactly, problem_of
 from tests.papers.formulas import INSTRUMENT, dummies
 
@@ -60,3 +61,11 @@ def test_the_episodic_regression_takes_an_answer_with_no_time_in_the_state():
 def test_worked_answers(options, years, values):
     table = pd.DataFrame({"respondent": [1, 2, 3], "state": "33", "years": years, "worse_than_dead": [0, 1, 1]})
     assert problem_of({"tto": table}, **options).study.tables["tto"]["value"].tolist() == exactly(values)
+
+
+def test_an_interval_that_ends_at_dead_is_worse_than_dead():
+    table = pd.DataFrame(
+        {"respondent": [1, 2, 3, 4], "state": "33", "lower": [-0.1, 0, 0, 0.2], "upper": [0, 0, 0.1, 0.3]}
+    )
+    observed = observed_states(problem_of({"tto": table}).study)
+    assert observed.loc[0, ["mean", "share_worse_than_dead"]].tolist() == exactly([0.0625, 0.25])
