@@ -58,6 +58,11 @@ def build_search(orders: list[Order], scorer: Scorer, options: DesignOptions, ru
     if rank < (free := criterion.basis.shape[1]):
         raise InputError(f"So few tasks cannot identify the model's {free} parameters. Ask for more.")
     base += _RIDGE * np.diag(np.diag(possible[0]))
+    for part in parts:
+        if (at := part.question.intercept) is not None:
+            # Blocks are made alike, so one intercept with all their prior precision stands for one in each.
+            base[:, at, at] += orders[0].blocks / (draws[:, at] + 1e-8)
+            criterion = criterion.with_nuisance(at)
     spaces, rng = tuple(order.space for order in orders), np.random.default_rng(0)
     moves = [space.moves(rng).shape[:2] for space in spaces]
     work = sum(space.size * np.prod(shape) for space, shape in zip(spaces, moves, strict=True)) * len(draws) * size**2

@@ -32,7 +32,7 @@ def alternatives(table: Table) -> dict[str, dict[str, str]]:
         if parts := re.fullmatch(r"(\w+)\.(\w+)", name):
             found.setdefault(parts[1].lower(), {})[parts[2].lower()] = name
     marked = table.named("Choice situation") or {"alt1", "alt2"} <= set(found)
-    return found if marked and len(found) > 1 else {}
+    return dict(sorted(found.items())) if marked and len(found) > 1 else {}
 
 
 def ngene_tasks(table: Table, instrument: Instrument | None) -> pd.DataFrame:

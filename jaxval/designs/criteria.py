@@ -76,6 +76,11 @@ class Criterion:
     interest: np.ndarray  # which free parameters count; the rest are estimated, but their errors do not
     loading: np.ndarray | None = None  # L over the free parameters, (draws, free, free); None for the D-error
 
+    def with_nuisance(self, position: int) -> Criterion:
+        """The same criterion when one more of the stored parameters has to be estimated."""
+        loading = None if self.loading is None else np.pad(self.loading, ((0, 0), (0, 1), (0, 1)))
+        return Criterion(np.c_[self.basis, np.eye(len(self.basis))[position]], np.append(self.interest, False), loading)
+
     def errors(self, information: np.ndarray) -> np.ndarray:
         """One error for each matrix of information about the stored parameters, shaped (..., draws, size, size)."""
         free = self.basis.T @ information @ self.basis

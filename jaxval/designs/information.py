@@ -73,6 +73,8 @@ class Question:
     def scores(self, params: Array, tasks: Array, asked: Array, key: Array) -> Array:
         """The score of one simulated respondent to a block, with their intercept integrated out."""
         response, (answer_key, intercept_key) = self.model.response(self.kind), jax.random.split(key)
+        if isinstance(response, Cardinal) and (response.censor, response.censor_above) != (None, None):
+            response = replace(response, shapes=("exact", "open"))
         p, at, columns = self._rows(params, tasks)
         shift = jnp.sqrt(response.intercept_variance(p)) * jax.random.normal(intercept_key)
         answers = response.simulate(answer_key, p, at, columns, shift)

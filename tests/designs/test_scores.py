@@ -82,6 +82,14 @@ def test_censored_tto_has_the_tobit_information(score, losses):
     assert scored.d_error == pytest.approx(d_error(profiled), 1e-6)  # 32 quadrature nodes
 
 
+def test_a_random_intercept_with_censoring(score, losses):
+    states, prior = pd.DataFrame({"state": STATES[1::3] + STATES[2::6]}), losses | {"sigma": 0.4}
+    plain = score(states, prior=prior, censor=-0.5).parameter_errors["se"]
+    almost = score(states, prior=prior | {"intercept_sd_tto": 0.01}, censor=-0.5, random_intercept="tto")
+    # With next to no intercept, the simulated information about the losses must be the integrated one, up to its noise.
+    assert almost.parameter_errors["se"][:6].to_numpy() == pytest.approx(plain[:6].to_numpy(), 0.02)
+
+
 def test_sample_size_is_the_smallest_that_reaches_the_target(found, score):
     needed = score(found.pairs, target_error=0.1).respondents_needed
     assert (
