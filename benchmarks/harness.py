@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import importlib
 import os
 import resource
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -59,3 +61,7 @@ def require_equal(name: str, difference: float, tolerance: float) -> str:
 def peak_gigabytes() -> float:
     """Peak resident memory of this process so far (Linux reports kilobytes)."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
+def measure(name: str, data: Path) -> list[Figure]:
+    return importlib.import_module(f"benchmarks.{name}").run(data)

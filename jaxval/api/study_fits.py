@@ -60,7 +60,8 @@ class Fitter:
         answers = self.answers(drawn)
         fits = [stage.fit(answers, self.weights) for stage in self.stages]
         if self.clustered:
-            covariance = clustered_covariance(jnp.hstack([fit.influence for fit in fits]), (self.weights > 0).sum())
+            bread, scores = jax.scipy.linalg.block_diag(*(fit.bread for fit in fits)), [fit.scores for fit in fits]
+            covariance = bread @ clustered_covariance(jnp.hstack(scores), (self.weights > 0).sum()) @ bread
         else:
             covariance = jax.scipy.linalg.block_diag(*(fit.covariance for fit in fits))
         return jnp.concatenate([fit.params for fit in fits]), covariance, jnp.array([f.settled for f in fits]).all()
@@ -172,11 +173,14 @@ def _places(kind: str, kept: pd.DataFrame, planned: pd.DataFrame) -> np.ndarray:
 def _piloted(fitter: Fitter, process: Truth, names: Sequence[list[str]]) -> Fitter | None:
     """The fitter, started from the first study that can be fitted. Refuses tasks that identify the model in none."""
     for number in range(_PILOTS):
-        estimators, results = fitter.ordinary(jax.device_get(draw_answers(process, number)))
+        drawn = jax.device_get(draw_answers(process, number))
+        estimators, results = fitter.ordinary(drawn)
         estimates = [result for result in results if isinstance(result, Estimate)]
         if len(estimates) == len(results):
             stages = zip(fitter.stages, estimators, estimates, strict=True)
-            return replace(fitter, stages=tuple(stage.piloted(*fitted) for stage, *fitted in stages))
+            return replace(
+                fitter, stages=tuple(stage.piloted(fitter.answers(drawn), *fitted) for stage, *fitted in stages)
+            )
     for result, own in zip(results, names, strict=True):
         if isinstance(result, Failure) and result.cause in ("uninformed", "collinear"):
             require(result, own)

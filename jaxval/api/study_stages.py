@@ -19,13 +19,14 @@ from jaxval.engine.closed_form import GroupMeans, Panel, RandomEffectsGLS, solve
 from jaxval.engine.estimate import Estimate, Estimator
 from jaxval.engine.likelihood import MaximumLikelihood
 from jaxval.engine.newton import Bounds, feasible
-from jaxval.engine.nearby import NearbyFit, Pilot, entries_by_owner, transposed
+from jaxval.engine.nearby import NearbyFit, Pilot
 from jaxval.models.joint import DEFAULT_NODES, JointModel, Table, Terms, assemble
 from jaxval.models.panel import PanelRedraw
 from jaxval.models.response import Redraw, Response
 from jaxval.models.rows import Columns, Rows
 from jaxval.models.tto import Cardinal
-from jaxval.numerics.sparse import Runs, Sparse, add_up, take
+from jaxval.numerics.sparse import Sparse, add_up, take
+from jaxval.numerics.tiles import Scattered, Tiles, arrange
 from jaxval.numerics.trees import Array, pytree, static
 
 Answers = Mapping[str, Columns]
@@ -37,7 +38,7 @@ class DrawnStage(Protocol):
 
     def estimator(self, answers: Answers) -> Estimator: ...
 
-    def piloted(self, estimator: Any, estimate: Estimate) -> DrawnStage:
+    def piloted(self, answers: Answers, estimator: Any, estimate: Estimate) -> DrawnStage:
         """The stage, ready for the device once one study has had an ordinary fit."""
 
     def fit(self, answers: Answers, weights: Array) -> NearbyFit: ...
@@ -59,7 +60,8 @@ class LikelihoodStage:
     basis: Array
     start: Array
     bounds: Bounds
-    pilot: tuple[Pilot, Runs] | None
+    pilot: Pilot | None
+    patterns: tuple[Tiles | Scattered, ...]  # of each part of the tally
     joint: JointModel = static()
     respondents: int = static()
     cost: int = static()
@@ -71,28 +73,37 @@ class LikelihoodStage:
         bounds = Bounds(restriction.bound_matrix, restriction.bound_floor)
         start = feasible(restricted.start({}), bounds)
         return LikelihoodStage(
-            tables, redraws, restriction.offset, restriction.basis, start, bounds, None, joint, respondents, 1
+            tables, redraws, restriction.offset, restriction.basis, start, bounds, None, (), joint, respondents, 1
         )
 
-    def _likelihood(self, answers: Answers) -> tuple[Terms, Sparse]:
+    def _likelihood(self, answers: Answers) -> tuple[Terms, Sparse, list[Array]]:
+        """The terms, their tally, and the values of each of its parts."""
         tallied = [redraw(answers[r.kind]) for r, redraw in zip(self.joint.responses, self.redraws, strict=True)]
-        return assemble(self.joint, self.tables, tallied, self.respondents, self.offset, self.basis)
+        terms, tally = assemble(self.joint, self.tables, tallied, self.respondents, self.offset, self.basis)
+        return terms, tally, [part.amount for parts in tallied for part in parts]
 
     def estimator(self, answers: Answers) -> MaximumLikelihood:
-        terms, tally = jax.device_get(self._likelihood(answers))
+        terms, tally, _ = jax.device_get(self._likelihood(answers))
         return MaximumLikelihood(terms, tally, self.start, self.bounds)
 
-    def piloted(self, estimator: MaximumLikelihood, estimate: Estimate) -> LikelihoodStage:
-        terms, tally = estimator.terms, estimator.tally
+    def piloted(self, answers: Answers, estimator: MaximumLikelihood, estimate: Estimate) -> LikelihoodStage:
+        terms, (_, tally, parts) = estimator.terms, self._likelihood(answers)
+        spans = np.split(np.arange(len(tally.row)), np.cumsum([len(part) for part in parts])[:-1])
+        patterns = tuple(arrange(tally.row[span], tally.column[span], tally.shape) for span in spans)
         redraws = tuple(_redraw(r, self.tables[r.kind].rows, terms.nodes) for r in self.joint.responses)
         cost = len(tally.row) + (terms.cost + self.respondents) * len(self.start)
-        pilot = Pilot.build(estimate, self.bounds), entries_by_owner(tally)
-        return replace(self, redraws=redraws, start=estimate.params, pilot=pilot, cost=cost)
+        pilot = Pilot.build(estimate, self.bounds)
+        return replace(self, redraws=redraws, start=estimate.params, pilot=pilot, patterns=patterns, cost=cost)
 
     def fit(self, answers: Answers, weights: Array) -> NearbyFit:
         assert self.pilot is not None
-        (terms, tally), (pilot, owners) = self._likelihood(answers), self.pilot
-        return pilot.fit(terms, tally @ weights, lambda slopes: weights[:, None] * (transposed(tally, owners) @ slopes))
+        terms, _, values = self._likelihood(answers)
+        parts = list(zip(self.patterns, values, strict=True))
+
+        def scores(slopes: Array) -> Array:
+            return weights[:, None] * sum(pattern.transposed_times(own, slopes) for pattern, own in parts)
+
+        return self.pilot.fit(terms, sum(pattern.times(own, weights) for pattern, own in parts), scores)
 
 
 @pytree
@@ -116,7 +127,7 @@ class GLSStage:
         loss = 1 - answers["tto"]["upper"] - self.known
         return RandomEffectsGLS(self.design, self.rows.slots[:, 0], self.rows.respondent, loss, len(self.panel.sizes))
 
-    def piloted(self, estimator: Any, estimate: Estimate) -> GLSStage:
+    def piloted(self, answers: Answers, estimator: Any, estimate: Estimate) -> GLSStage:
         return self
 
     def fit(self, answers: Answers, weights: Array) -> NearbyFit:
@@ -130,7 +141,7 @@ class GLSStage:
         slopes, (params, covariance, exists) = solve_with_slopes(panel, weights)
         influence = weights[:, None] * slopes.T
         full = jax.scipy.linalg.block_diag(covariance, influence[:, -2:].T @ influence[:, -2:])
-        return NearbyFit(params, full, influence, exists)
+        return NearbyFit(params, full, jnp.eye(len(params)), influence, exists)
 
 
 @pytree
@@ -151,7 +162,7 @@ class MeansStage:
     def estimator(self, answers: Answers) -> GroupMeans:
         return GroupMeans(self.respondent, self.group, *self._values(answers))
 
-    def piloted(self, estimator: Any, estimate: Estimate) -> MeansStage:
+    def piloted(self, answers: Answers, estimator: Any, estimate: Estimate) -> MeansStage:
         return self
 
     def fit(self, answers: Answers, weights: Array) -> NearbyFit:
@@ -163,4 +174,4 @@ class MeansStage:
         place = self.respondent * self.groups + self.group
         influence = add_up(weight * residual, place, len(weights) * self.groups).reshape(len(weights), -1) / total
         variance = add_up(weight * precision * residual**2, self.group, self.groups) / total**2
-        return NearbyFit(means, jnp.diag(variance), influence, (total > 0).all())
+        return NearbyFit(means, jnp.diag(variance), jnp.eye(self.groups), influence, (total > 0).all())

@@ -70,7 +70,7 @@ class _Bound:
         self.fitter, self.scorer = jax.device_put((candidate.fitter, candidate.targets.scorer), device)
         cost = sum(stage.cost for stage in candidate.fitter.stages)
         # A study's drawn rows pass through once, unlike a replicate's terms, so a larger batch suits the cache.
-        self.size = min(work.batch_size or batch_size_for(cost // 8 + 1, device), work.group)
+        self.size = min(work.batch_size or batch_size_for(cost // 4 + 1, device), work.group)
         self.scored = min(_SCORED_AT_ONCE if device.platform == "cpu" else self.size, work.group)
 
     def group(self, numbers: range) -> tuple[np.ndarray, np.ndarray]:

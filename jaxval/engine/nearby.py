@@ -14,7 +14,6 @@ from jaxval.engine.estimate import Estimate
 from jaxval.engine.likelihood import TermFunction, second_order
 from jaxval.engine.newton import Bounds
 from jaxval.numerics.linalg import generalised_inverse
-from jaxval.numerics.sparse import Runs, Sparse, take
 from jaxval.numerics.trees import Array, pytree, static
 
 
@@ -23,7 +22,8 @@ class NearbyFit(NamedTuple):
 
     params: Array
     covariance: Array
-    influence: Array
+    bread: Array
+    scores: Array  # (respondents, parameters): times `bread`, they are the influence
     settled: Array
 
 
@@ -64,16 +64,4 @@ class Pilot:
         settled &= (
             (rank == len(step)) & (jnp.abs(step) < 3e-3 * scale).all() & (self.bounds.slack(params) > -1e-6).all()
         )
-        return NearbyFit(params, covariance, summed @ covariance, settled)
-
-
-def entries_by_owner(tally: Sparse) -> Runs:
-    """The places of each respondent's entries, which are the same in every study of one plan."""
-    entries = len(tally.column)
-    return Sparse(tally.column, np.arange(entries), np.ones(entries), (tally.shape[1], entries)).in_runs()
-
-
-def transposed(tally: Sparse, owners: Runs) -> Runs:
-    """The tally with a row for each respondent."""
-    term, amount = take(tally.row, owners.column), take(tally.value, owners.column)
-    return Runs(owners.row, term, amount * owners.value, owners.rows)
+        return NearbyFit(params, covariance, covariance, summed, settled)

@@ -43,20 +43,16 @@ def tally_moments(states: int, state: np.ndarray, answers: Columns, keep: np.nda
 
 @pytree
 class MomentRedraw:
-    """Three entries a row. A censored answer's first entry counts towards its tail, and the other two are zero."""
-
     block: MomentBlock
     state: Array
 
     def __call__(self, answers: Columns) -> list[Tallied]:
-        lower, upper, states = answers["lower"], answers["upper"], self.block.states
-        xp, counted = upper.__array_namespace__(), self.state
-        for position, tail in enumerate(self.block.tails, 3):
-            here = (lower == tail.rows.answers["lower"][0]) & (upper == tail.rows.answers["upper"][0])
-            counted = xp.where(here, self.state + position * states, counted)
-        y = xp.where(lower == upper, upper, 0.0)
-        term = xp.concat([counted, self.state + states, self.state + 2 * states])
-        return [Tallied(self.block, np.tile(np.arange(len(y)), 3), term, xp.concat([xp.ones_like(y), y, y * y]))]
+        lower, upper, xp = answers["lower"], answers["upper"], answers["upper"].__array_namespace__()
+        y, bounds = xp.where(lower == upper, upper, 0.0), [tail.rows.answers for tail in self.block.tails]
+        in_tails = [((lower == tail["lower"][0]) & (upper == tail["upper"][0])) * 1.0 for tail in bounds]
+        amounts = [(lower == upper) * 1.0, y, y * y, *in_tails]
+        term = (self.state + self.block.states * np.arange(len(amounts))[:, None]).ravel()
+        return [Tallied(self.block, np.tile(np.arange(len(y)), len(amounts)), term, xp.concat(amounts))]
 
 
 @pytree

@@ -99,4 +99,4 @@ class PanelRedraw:
     def __call__(self, answers: Columns) -> list[Tallied]:
         rows = replace(self.block.rows, answers={name: take(column, self.order) for name, column in answers.items()})
         size = self.block.size
-        return [Tallied(replace(self.block, rows=rows), self.first_row, jnp.arange(size), jnp.ones(size))]
+        return [Tallied(replace(self.block, rows=rows), self.first_row, np.arange(size), np.ones(size))]

@@ -110,7 +110,7 @@ class Response:
         return [one_each(RowBlock(distinct, self), place, keep)]
 
     def collapse_drawn(self, rows: Rows) -> Redraw:
-        """Like `collapse`, for answers that are yet to be simulated on the device: shapes follow the tasks alone."""
+        """Like `collapse`, for answers that are yet to be simulated on the device: only amounts vary with them."""
         return _RowRedraw(rows, self)
 
     def gaussian_part(self, rows: Rows, keep: np.ndarray, states: int) -> tuple[np.ndarray, Any]:
@@ -183,17 +183,18 @@ class Discrete(Response):
         return {f"p_{outcome.lower()}": chance for outcome, chance in zip(self.outcomes, chances, strict=True)}
 
     def collapse(self, rows: Rows, keep: np.ndarray) -> list[Tallied]:
-        return [self.collapse_drawn(rows)(rows.answers)[0]._replace(amount=keep)]
+        redraw = self.collapse_drawn(rows)
+        return [one_each(redraw.block, redraw.terms[rows.answers["choice"], np.arange(len(rows))], keep)]
 
-    def collapse_drawn(self, rows: Rows) -> Redraw:
+    def collapse_drawn(self, rows: Rows) -> _OutcomeRedraw:
         swapped = np.zeros(len(rows), bool)
         if self.symmetric:
             side = rows.sides()[1]
             swapped = side[:, 0] > side[:, 1]
             rows = jax.tree.map(lambda c: np.where(swapped[:, None], c[:, ::-1], c) if c.ndim == 2 else c, rows)
         tasks, place = rows.distinct(answers=False)
-        first = place + swapped * (len(self.outcomes) - 1) * len(tasks)
-        return _OutcomeRedraw(self.outcome_block(tasks), first, np.where(swapped, -len(tasks), len(tasks)))
+        outcome = np.arange(len(self.outcomes))[:, None]
+        return _OutcomeRedraw(self.outcome_block(tasks), place + len(tasks) * np.where(swapped, outcome[::-1], outcome))
 
 
 def _pick(key: Array, chances: Array) -> Columns:
@@ -220,8 +221,9 @@ class OutcomeBlock:
 @pytree
 class _OutcomeRedraw:
     block: Block
-    first: Array  # each row's term if its answer is the first outcome
-    stride: Array
+    terms: Array  # (outcomes, rows)
 
     def __call__(self, answers: Columns) -> list[Tallied]:
-        return [one_each(self.block, self.first + answers["choice"] * self.stride, np.ones(len(self.first)))]
+        (outcomes, rows), choice = self.terms.shape, answers["choice"]
+        chosen = (choice == np.arange(outcomes)[:, None]) * 1.0
+        return [Tallied(self.block, np.tile(np.arange(rows), outcomes), self.terms.ravel(), chosen.ravel())]

@@ -1,0 +1,95 @@
+"""Products with a sparse matrix whose pattern is fixed while its values change.
+
+Respondents who share a block of tasks have their entries in the same rows. Gathered into small dense tiles, they
+multiply at the speed of matrix products.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxval.numerics.sparse import Sparse, add_up, take
+from jaxval.numerics.trees import Array, pytree, static
+
+_WIDTHS = (8, 16, 24, 32, 48, 64, 96, 128)
+_TILE_OVERHEAD = 16  # in columns
+_MAX_PADDING = 3
+
+
+@pytree
+class Scattered:
+    """The pattern as it is, for columns with too little in common."""
+
+    row: Array
+    column: Array
+    shape: tuple[int, int] = static()
+
+    def times(self, values: Array, vector: Array) -> Array:
+        return Sparse(self.row, self.column, values, self.shape) @ vector
+
+    def transposed_times(self, values: Array, matrix: Array) -> Array:
+        return Sparse(self.row, self.column, values, self.shape).T @ matrix
+
+
+@pytree
+class Tiles:
+    entry: Array  # (tiles, width, depth): places among the values; one past the end where there is none
+    row: Array  # (tiles, depth)
+    column: Array  # (tiles, width)
+    place: Array  # each column's place among the tiles' columns; an empty one for those with no entries
+    rows: int = static()
+
+    def _dense(self, values: Array) -> Array:
+        return take(jnp.append(values, 0.0), self.entry)
+
+    def times(self, values: Array, vector: Array) -> Array:
+        sums = (self._dense(values) * take(vector, self.column)[..., None]).sum(1)
+        return add_up(sums.ravel(), self.row.ravel(), self.rows)
+
+    def transposed_times(self, values: Array, matrix: Array) -> Array:
+        return take((self._dense(values) @ take(matrix, self.row)).reshape(self.column.size, -1), self.place)
+
+
+def _covers(patterns: dict[int, frozenset[int]]) -> dict[frozenset[int], list[int]]:
+    """Columns grouped under the widest patterns that contain theirs."""
+    groups: dict[frozenset[int], list[int]] = {}
+    containing = defaultdict(list)
+    for column, pattern in sorted(patterns.items(), key=lambda item: -len(item[1])):
+        known = [pattern] if pattern in groups else containing[min(pattern)][:64]
+        cover = next((each for each in known if pattern <= each), pattern)
+        if cover not in groups:
+            for key in cover:
+                containing[key].append(cover)
+        groups.setdefault(cover, []).append(column)
+    return groups
+
+
+def arrange(row: np.ndarray, column: np.ndarray, shape: tuple[int, int]) -> Tiles | Scattered:
+    order = np.lexsort((row, column))
+    new = np.r_[True, (np.diff(row[order]) != 0) | (np.diff(column[order]) != 0)]
+    repeat = np.arange(len(order)) - np.maximum.accumulate(np.where(new, np.arange(len(order)), 0))
+    key = row[order] + repeat * shape[0]  # an entry that repeats a position gets a row of its own in the tile
+    owners, starts = np.unique(column[order], return_index=True)
+    own = dict(zip(owners.tolist(), np.split(np.arange(len(order)), starts[1:]), strict=True))
+    groups = _covers({owner: frozenset(key[span].tolist()) for owner, span in own.items()})
+    sizes, depth = np.array([len(members) for members in groups.values()]), max(map(len, groups))
+    sizes[-1] += 1  # room for the empty column
+    width = min(_WIDTHS, key=lambda width: (-(-sizes // width)).sum() * (width + _TILE_OVERHEAD))
+    counts = -(-sizes // width)
+    if counts.sum() * width * depth > _MAX_PADDING * len(row):
+        return Scattered(row, column, shape)
+    entry = np.full((counts.sum() * width, depth), len(row), np.int32)
+    rows, columns = np.zeros((len(groups), depth), np.int32), np.zeros(len(entry), np.int32)
+    place = np.full(shape[1], len(entry) - 1, np.int32)
+    for index, (first, (cover, members)) in enumerate(
+        zip((np.cumsum(counts) - counts) * width, groups.items(), strict=True)
+    ):
+        keys = np.array(sorted(cover))
+        rows[index, : len(keys)] = keys % shape[0]
+        for position, member in enumerate(members, first):
+            entry[position, np.searchsorted(keys, key[own[member]])] = order[own[member]]
+            columns[position], place[member] = member, position
+    return Tiles(entry.reshape(-1, width, depth), rows.repeat(counts, 0), columns.reshape(-1, width), place, shape[0])
