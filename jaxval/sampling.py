@@ -39,7 +39,7 @@ class Sampling(Options):
     chains: int = option(4, integer(2, 64), "Chains of --bayes.")
     warmup: int = option(300, integer(20, 1_000_000), "Iterations of each chain that tune the sampler.")
     draws: int = option(1000, integer(10, 1_000_000), "Draws kept from each chain.")
-    target_acceptance: float = option(0.85, number(0.5, 0.999), "Higher takes smaller steps, with fewer divergences.")
+    target_acceptance: float = option(0.8, number(0.5, 0.999), "Higher takes smaller steps, with fewer divergences.")
     priors: tuple[tuple[str, float], ...] = option(
         (), _prior_scales, f"SDs of the normal priors. Default: {_DEFAULT_PRIORS}.", "NAME=SD,..."
     )

@@ -13,7 +13,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ import numpy as np
 
 from jaxval.numerics.trees import Array
 
-MAX_DOUBLINGS = 9
+MAX_DOUBLINGS = 8
 STATISTICS = ("lp", "acceptance_rate", "diverging", "energy", "n_steps", "tree_depth")
 _WINDOW_ENDS = (0.03, 0.07, 0.13, 0.23, 0.43, 0.85)  # as shares of the warm-up; the rest tunes the step alone
 _FIRST_SCALE = 0.03
@@ -35,8 +35,8 @@ class Metric(NamedTuple):
     scale: Array
 
     def position(self, white: Array) -> Array:
-        size, xp = len(self.root), white.__array_namespace__()
-        return xp.concat([self.root @ white[:size], self.scale * white[size:]])
+        size = len(self.root)
+        return jnp.concatenate([self.root @ white[:size], self.scale * white[size:]])
 
     def inverse(self) -> Metric:
         return Metric(np.linalg.inv(self.root), 1 / self.scale)
@@ -52,33 +52,42 @@ class Chains:
     statistics: dict[str, np.ndarray]  # each (chains, draws), under ArviZ's names
 
 
-@jax.jit
-def _value_and_gradient(log_density: Any, position: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(log_density)(position)
+class Posterior(Protocol):
+    """Must be a pytree."""
+
+    def __call__(self, position: Array) -> Array:
+        """The log-density."""
+
+    def refresh(self, key: Array, position: Array) -> Array:
+        """Any move that leaves the posterior invariant, if only the identity."""
 
 
 @jax.jit
-def _transition(log_density: Any, metric: Metric, seed: Array, state: tuple[Array, ...], step: Array) -> Any:
-    from blackjax.mcmc import hmc, nuts
+def _transition(posterior: Posterior, metrics: tuple[Metric, Metric], position: Array, drawn: Array) -> Array:
+    """`drawn` holds a key's two words, then the step. The result joins position, gradient and `STATISTICS`.
 
-    new, info = nuts.build_kernel()(
-        jax.random.wrap_key_data(seed, impl="threefry2x32"),
-        hmc.HMCState(*state),
-        lambda white: log_density(metric.position(white)),
-        step,
-        jnp.ones(len(state[0])),
-        MAX_DOUBLINGS,
-    )
+    They are packed because each transfer to or from the device costs about as much as a gradient.
+    """
+    from blackjax.mcmc import nuts
+
+    metric, inverse = metrics
+    keys = jax.random.split(jax.random.wrap_key_data(drawn[:2].astype(jnp.uint32), impl="threefry2x32"))
+
+    def log_density(white: Array) -> Array:
+        return posterior(metric.position(white))
+
+    state = nuts.init(inverse.position(posterior.refresh(keys[0], position)), log_density)
+    new, info = nuts.build_kernel()(keys[1], state, log_density, drawn[2], jnp.ones(len(position)), MAX_DOUBLINGS)
     counts = (info.num_integration_steps, info.num_trajectory_expansions)
-    return tuple(new), jnp.array([new.logdensity, info.acceptance_rate, info.is_divergent, info.energy, *counts])
+    statistics = jnp.array([new.logdensity, info.acceptance_rate, info.is_divergent, info.energy, *counts])
+    gradient = inverse.transposed().position(new.logdensity_grad)
+    return jnp.concatenate([metric.position(new.position), gradient, statistics])
 
 
 @dataclass
 class _Chain:
     rng: np.random.Generator
     position: np.ndarray
-    value: np.ndarray
-    gradient: np.ndarray
     log_step: float = np.log(0.1)
 
 
@@ -90,6 +99,16 @@ class _Window:
     shared: list[np.ndarray] = field(default_factory=list)  # each (position or gradient, shared)
     statistics: list[np.ndarray] = field(default_factory=list)
     positions: list[np.ndarray] = field(default_factory=list)
+
+
+def _off_resonance(log_step: float) -> np.float64:
+    """The step, shortened if some doubling would last about half a period.
+
+    Thousands of well-scaled local parameters all have period 2π. A trajectory that just misses their U-turn at π
+    misses it at 2π, 4π... too, and runs to its limit.
+    """
+    step, counts = np.exp(log_step), 2.0 ** np.arange(3, MAX_DOUBLINGS) - 1
+    return np.min(2.8 / counts[(counts * step > 2.8) & (counts * step < 3.45)], initial=step)
 
 
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
@@ -113,6 +132,9 @@ def _learn(windows: list[_Window], metric: Metric) -> Metric:
     )
     half, inverse_half = _power(steepness, 0.5), _power(steepness, -0.5)
     covariance = inverse_half @ _power(half @ spread @ half, 0.5) @ inverse_half
+    if count >= 6 * size:
+        # Local parameters add noise to the shared gradients, so with enough draws the positions are the better guide.
+        covariance = spread
     first, second = sum(window.moments for window in windows)[..., size:] / count
     variance = np.maximum(second - first**2, 0.0)
     local = ((count * variance[0] + 20 * metric.scale**2) / (count * variance[1] + 20 / metric.scale**2)) ** 0.25
@@ -120,7 +142,7 @@ def _learn(windows: list[_Window], metric: Metric) -> Metric:
 
 
 def sample(
-    log_density: Any,
+    posterior: Posterior,
     starts: np.ndarray,
     shared: int,
     *,
@@ -132,30 +154,24 @@ def sample(
     workers: int | None = None,
     advance: Callable[[int], object] = lambda count: None,
 ) -> Chains:
-    """One chain from each row of `starts`. `log_density` is a callable pytree. No draw depends on `workers`."""
-    log_density, stop = jax.device_put(log_density, device), threading.Event()
-    chains = [
-        _Chain(np.random.default_rng([seed, index]), start, *jax.device_get(_value_and_gradient(log_density, start)))
-        for index, start in enumerate(starts)
-    ]
+    """One chain from each row of `starts`. No draw depends on `workers`."""
+    posterior, stop = jax.device_put(posterior, device), threading.Event()
+    chains = [_Chain(np.random.default_rng([seed, 1, index]), start) for index, start in enumerate(starts)]
     thinning = min(draws, -(-len(chains) * draws // _WHOLE_POSITIONS))
 
     def run(chain: _Chain, metric: Metric, length: int, tuning: bool) -> _Window:
-        window, back = _Window(np.zeros((2, 2, len(chain.position)))), metric.inverse().transposed()
-        state = (metric.inverse().position(chain.position), chain.value, metric.transposed().position(chain.gradient))
-        log_steps = []
+        window, log_steps = _Window(np.zeros((2, 2, len(chain.position)))), []
         with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
-            on_device, state = jax.device_put((metric, state), device)
+            metrics = jax.device_put((metric, metric.inverse()), device)
             for iteration in range(length):
                 if stop.is_set():
                     break
-                key = chain.rng.integers(2**32, size=2, dtype=np.uint32)
-                state, statistics = _transition(log_density, on_device, key, state, np.exp(chain.log_step))
-                (white, chain.value, slope), statistics = map(np.asarray, state), np.asarray(statistics)
-                chain.position, chain.gradient = metric.position(white), back.position(slope)
-                both = np.stack([chain.position, chain.gradient])
+                drawn = np.append(chain.rng.integers(2**32, size=2), _off_resonance(chain.log_step))
+                packed = np.asarray(_transition(posterior, metrics, chain.position, drawn))
+                both, statistics = packed[: -len(STATISTICS)].reshape(2, -1), packed[-len(STATISTICS) :].copy()
+                chain.position = both[0].copy()
                 window.shared.append(both[:, :shared].copy())
-                window.statistics.append(statistics.copy())
+                window.statistics.append(statistics)
                 if tuning:
                     window.moments += (both, both**2)
                     # Robbins-Monro, with gains that let the step grow as fast as it can shrink at first.
@@ -185,6 +201,9 @@ def sample(
             stop.set()
     columns = dict(zip(STATISTICS, np.moveaxis(np.array([w.statistics for w in windows]), -1, 0), strict=True))
     columns |= {name: columns[name].astype(int) for name in ("n_steps", "tree_depth")}
-    columns |= {"diverging": columns["diverging"] > 0, "step_size": np.full((len(chains), draws), np.exp(log_step))}
+    columns |= {
+        "diverging": columns["diverging"] > 0,
+        "step_size": np.full((len(chains), draws), _off_resonance(log_step)),
+    }
     positions = np.array([position for window in windows for position in window.positions])
     return Chains(np.array([window.shared for window in windows])[:, :, 0], positions, columns)

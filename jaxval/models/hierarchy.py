@@ -101,6 +101,12 @@ class Hierarchy:
         p, parts = self._unpack(position)
         return log_prior + sum(part.log_density(p, described, unknown) for part, described, unknown in parts)
 
+    def refresh(self, key: Array, position: Array) -> Array:
+        """A move that leaves the posterior as it is, to go between NUTS transitions."""
+        p, parts = self._unpack(position)
+        unknowns = [part.refresh(key, p, at, own) if isinstance(part, PersonalTTO) else own for part, at, own in parts]
+        return jnp.concatenate([position[: self.shared], *unknowns])
+
     def examine(self, seed: Array, position: Array, state: Array, noise: list[tuple[Array, Array]]) -> list[Columns]:
         """For each table, given one draw: `own` of its respondents, and the `answers` of as many new ones."""
         p, parts = self._unpack(position)

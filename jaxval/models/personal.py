@@ -10,6 +10,7 @@ Arrays have respondents on their last axis, and each respondent's answers are pa
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,15 +21,15 @@ from jaxval.models.joint import Table
 from jaxval.models.parameters import Params
 from jaxval.models.rows import Columns, Rows
 from jaxval.models.tto import Cardinal
-from jaxval.numerics.sparse import take
+from jaxval.numerics.distributions import LOGISTIC
+from jaxval.numerics.sparse import add_up, take
 from jaxval.numerics.special import log_normal_pdf, log_sigmoid
 from jaxval.numerics.trees import Array, pytree, static
 
 # Without it, a respondent who repeats an answer exactly would have an unbounded likelihood at σ = 0.
 SIGMA_FLOOR = 0.01
-# These two affect only how fast chains mix.
-_TAIL = 0.15  # the felt value lies _TAIL × softplus(unknown) beyond a censoring point
-_CHOICE_INFORMATION = 0.18  # a typical p(1 − p)
+_JUMPS = 7
+_CHOICE_INFORMATION = 0.18  # a typical p(1 − p); it affects only how fast chains mix
 
 
 def _by_respondent(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
@@ -62,13 +63,24 @@ def _apply(matrices: Array, transposed: Array, vectors: Array) -> Array:
 
     The condition always holds. It stops XLA from fusing this loop into its neighbours, where it is not vectorised.
     """
-    return jax.lax.cond(jnp.isfinite(matrices[0, 0, 0]), _combine, lambda m, _: jnp.zeros(m.shape[1:]), matrices, vectors)
+    return jax.lax.cond(
+        jnp.isfinite(matrices[0, 0, 0]), _combine, lambda m, _: jnp.zeros(m.shape[1:]), matrices, vectors
+    )
 
 
 _apply.defvjp(
     lambda matrices, transposed, vectors: (_apply(matrices, transposed, vectors), (transposed, matrices)),
     lambda swapped, cotangent: (None, None, _apply(*swapped, cotangent)),
 )
+
+
+class _Given(NamedTuple):
+    """What follows from the population's parameters alone."""
+
+    rotated: Array  # residuals along the axes, with inexact answers at a bound
+    shared: Array  # their variances, apart from σ²
+    centre: Array  # log(σ / mean σ) = centre + width × unknown
+    width: Array
 
 
 @pytree
@@ -103,57 +115,81 @@ class PersonalTTO:
     def size(self) -> int:
         return len(self.people) + len(self.inexact)
 
-    def _sigmas(self, p: Params, rotated: Array, shared: Array, unknown: Array) -> tuple[Array, Array]:
-        """Each σ, and the log-density of the unknowns under σ ~ gamma. `shared` is the variance apart from σ².
+    def _given(self, p: Params, described: Columns) -> _Given:
+        """log σ is standardised by one damped scoring step from the mean σ towards its conditional posterior.
 
-        log σ is standardised by one damped scoring step from the mean σ towards its conditional posterior. Any step
-        would be exact, given its Jacobian; a good one frees the population's parameters to move.
+        Any step would be exact, given its Jacobian; a good one frees the population's parameters to move.
         """
-        mean, shape = jnp.exp(p["tto.noise"][0]), p["tto.spread"][1] ** -2
-        inverse = jnp.where(self.stretch >= 0, 1 / (shared + mean**2), 0.0)
-        share = mean**2 * inverse
+        lower, upper, (sd, cv) = self.rows.answers["lower"], self.rows.answers["upper"], p["tto.spread"]
+        residual = jnp.where(jnp.isfinite(upper), upper, lower) - self.rows.at(described)["value"][:, 0]
+        rotated = _apply(self.rotation, self.unrotation, jnp.where(self.source >= 0, residual, 0.0))
+        shared = sd**2 * jnp.maximum(self.stretch, 0.0) + SIGMA_FLOOR**2
+        noise, shape = jnp.exp(2 * p["tto.noise"][0]), cv**-2
+        inverse = jnp.where(self.stretch >= 0, 1 / (shared + noise), 0.0)
+        share = noise * inverse
         seen, expected = shape / 2 + (share * inverse * rotated**2).sum(0), shape / 2 + share.sum(0)
         width = jax.lax.rsqrt(shape + 2 * (share**2).sum(0))
-        log_ratio = width * (width * expected * jnp.log(seen / expected) + unknown)
-        excess = jnp.expm1(log_ratio)
-        constant = shape * (jnp.log(shape) - 1) - jax.lax.lgamma(shape)
-        return mean * (1 + excess), (constant + shape * (log_ratio - excess) + jnp.log(width)).sum()
+        return _Given(rotated, shared, width**2 * expected * jnp.log(seen / expected), width)
 
-    def _felt(self, unknown: Array) -> tuple[Array, Array]:
-        """Every answer, the inexact ones placed within their bounds, and the log-Jacobian up to a constant."""
-        answers = jnp.asarray(self.rows.answers["upper"])
-        answers = jnp.where(jnp.isfinite(answers), answers, 0.0)
-        if not len(self.inexact):
-            return answers, jnp.zeros(())
+    def _beyond(self, spread: Array, unknown: Array) -> tuple[Array, Array]:
+        """How far each felt value lies from its answer's bound, given each respondent's spread; and the log-Jacobian."""
         lower, upper = (take(self.rows.answers[bound].ravel(), self.inexact) for bound in ("lower", "upper"))
-        has_upper, closed = jnp.isfinite(upper), jnp.isfinite(upper - lower)
-        rising = log_sigmoid(unknown)
-        depth = jnp.where(closed, upper - lower, _TAIL) * jnp.where(closed, jnp.exp(rising), unknown - rising)
-        felt = jnp.where(has_upper, upper, lower) + jnp.where(has_upper, -depth, depth)
-        log_jacobian = rising + jnp.where(closed, rising - unknown, 0.0)
-        placed = answers.ravel().at[self.inexact].set(felt, unique_indices=True)
-        return placed.reshape(answers.shape), log_jacobian.sum()
+        closed, rising = jnp.isfinite(upper - lower), log_sigmoid(unknown)
+        scale = jnp.where(closed, upper - lower, take(spread, self.inexact % len(self.people)))
+        depth = scale * jnp.where(closed, jnp.exp(rising), unknown - rising)
+        log_jacobian = jnp.log(scale) + rising + jnp.where(closed, rising - unknown, 0.0)
+        placed = add_up(jnp.where(jnp.isfinite(upper), -depth, depth), self.inexact, self.source.size)
+        return placed.reshape(self.source.shape), add_up(log_jacobian, self.inexact % len(spread), len(spread))
 
-    def _rotated(self, p: Params, described: Columns, unknown: Array) -> tuple[Array, Array, Array, Array]:
-        """Residuals along the axes, their variances, each σ, and the log-density of the unknowns' own part."""
-        felt, log_jacobian = self._felt(unknown[len(self.people) :])
-        residual = felt - self.rows.at(described)["value"][:, 0]
-        rotated = _apply(self.rotation, self.unrotation, jnp.where(self.source >= 0, residual, 0.0))
-        shared = p["tto.spread"][0] ** 2 * jnp.maximum(self.stretch, 0.0) + SIGMA_FLOOR**2
-        sigma, log_density = self._sigmas(p, rotated, shared, unknown[: len(self.people)])
-        return rotated, shared + sigma**2, sigma, log_density + log_jacobian
+    def _rotated(self, p: Params, given: _Given, unknown: Array) -> tuple[Array, Array, Array, Array]:
+        """Residuals along the axes, their variances, each σ, and the log-density of each respondent's unknowns."""
+        (sd, cv), count, rotated = p["tto.spread"], len(self.people), given.rotated
+        log_ratio, shape = given.centre + given.width * unknown[:count], cv**-2
+        excess = jnp.expm1(log_ratio)
+        log_gamma = shape * (jnp.log(shape) - 1) - jax.lax.lgamma(shape) + shape * (log_ratio - excess)
+        sigma, log_density = jnp.exp(p["tto.noise"][0]) * (1 + excess), log_gamma + jnp.log(given.width)
+        if len(self.inexact):
+            beyond, log_jacobian = self._beyond(jnp.sqrt(sigma**2 + 4 * sd**2 + SIGMA_FLOOR**2), unknown[count:])
+            rotated, log_density = rotated + _apply(self.rotation, self.unrotation, beyond), log_density + log_jacobian
+        return rotated, given.shared + sigma**2, sigma, log_density
 
-    def log_density(self, p: Params, described: Columns, unknown: Array) -> Array:
-        rotated, variance, _, log_density = self._rotated(p, described, unknown)
+    def _each(self, p: Params, given: _Given, unknown: Array) -> Array:
+        rotated, variance, _, log_density = self._rotated(p, given, unknown)
         variance = variance[:, None]
         at = {"value": 0 * variance, "log_sigma": 0.5 * jnp.log(variance), "inverse_sigma": jax.lax.rsqrt(variance)}
         answers = {"lower": rotated, "upper": rotated, "exposure": 1.0}
         log_prob = replace(self.response, shapes=("exact",)).log_prob(p, at, {}, answers)
-        return log_density + jnp.where(self.stretch >= 0, log_prob, 0.0).sum()
+        return log_density + jnp.where(self.stretch >= 0, log_prob, 0.0).sum(0)
+
+    def log_density(self, p: Params, described: Columns, unknown: Array) -> Array:
+        return self._each(p, self._given(p, described), unknown).sum()
+
+    def refresh(self, key: Array, p: Params, described: Columns, unknown: Array) -> Array:
+        """Metropolis-Hastings jumps of each σ, proposed from a logistic that resembles the population's log σ.
+
+        Where σ varies widely, a respondent's can have one mode near zero and one far from it, which NUTS rarely crosses.
+        """
+        given, cv, count = self._given(p, described), p["tto.spread"][1], len(self.people)
+        middle, scale = -0.4 * cv**2, 0.5 * cv * jnp.sqrt(1 + cv**2)
+        uniform = jax.random.uniform(key, (2, _JUMPS, count), minval=1e-300)
+        proposed = (middle + scale * jnp.log(uniform[0] / (1 - uniform[0])) - given.centre) / given.width
+
+        def jump(held: tuple[Array, Array], offer: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+            new, chance = offer
+            standard = (given.centre + given.width * new - middle) / scale
+            weight = self._each(p, given, unknown.at[:count].set(new)) - LOGISTIC.log_pdf(standard)
+            accepted = chance <= jnp.exp(weight - held[1])
+            return (jnp.where(accepted, new, held[0]), jnp.where(accepted, weight, held[1])), None
+
+        # The first offer is the present value, always accepted, so that the density is compiled once.
+        offers = (proposed.at[0].set(unknown[:count]), uniform[1])
+        (held, _), _ = jax.lax.scan(jump, (unknown[:count], jnp.full(count, -jnp.inf)), offers)
+        return unknown.at[:count].set(held)
 
     def own(self, p: Params, described: Columns, unknown: Array, state: Array) -> Columns:
         """Given one draw: the mean of each respondent's deviations in loss, and the variance of that of `state`."""
-        (rotated, variance, sigma, _), prior = self._rotated(p, described, unknown), p["tto.spread"][0] ** 2
+        rotated, variance, sigma, _ = self._rotated(p, self._given(p, described), unknown)
+        prior = p["tto.spread"][0] ** 2
         explained = ((self.loadings * state[:, None]).sum(1) ** 2 / variance).sum(0)
         return {
             "deviation": -prior * _combine(self.loadings, rotated / variance),
