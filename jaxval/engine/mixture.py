@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
+import jax
 import numpy as np
 
 from jaxval.engine.estimate import Failure
 from jaxval.engine.identification import diagnose
-from jaxval.engine.likelihood import MaximumLikelihood, TermFunction
+from jaxval.engine.likelihood import MaximumLikelihood, TermFunction, second_order
 from jaxval.engine.newton import Bounds, Optimum, Point, bounded_step, feasible, free_directions, inverse_root, maximise
 from jaxval.numerics.sparse import Sparse
+from jaxval.numerics.trees import Array
+
+
+@jax.jit
+def derivatives(terms: TermFunction, params: Array, totals: Array) -> tuple[Array, Array, Array, Array]:
+    """Log-likelihood, gradient, negative Hessian and scores. Fully optimised, as it runs longer than it compiles."""
+    return second_order(terms, params, totals, lambda slopes: slopes, terms.cost)
 
 
 @dataclass
@@ -32,15 +39,16 @@ class MixtureLikelihood(MaximumLikelihood):
         return cls(terms, tally, start, bounds, Point(start, 0.0, np.zeros(len(start)), information))
 
     def _evaluator(self, totals: np.ndarray) -> functools.partial[tuple[Point, np.ndarray]]:
-        return functools.partial(self._remembered, super()._evaluator(totals), totals.tobytes())
+        return functools.partial(self._evaluate, jax.device_put(self.terms), totals)
 
-    def _remembered(
-        self, evaluate: Callable[..., tuple[Point, np.ndarray]], totals: bytes, params: np.ndarray, _: bool = True
+    def _evaluate(
+        self, terms: TermFunction, totals: np.ndarray, params: np.ndarray, with_scores: bool = True
     ) -> tuple[Point, np.ndarray]:
         """Hessians are dear, and the last one of a climb is wanted again for the errors and for the bootstrap."""
-        key, last = (self.terms.nodes, totals, params.tobytes()), self.__dict__.get("_last")
+        key, last = (terms.nodes, totals.tobytes(), params.tobytes()), self.__dict__.get("_last")
         if last is None or last[0] != key:
-            last = self.__dict__["_last"] = (key, evaluate(params, True))
+            value, gradient, information, scores = jax.device_get(derivatives(terms, params, totals))
+            last = self.__dict__["_last"] = (key, (Point(params, float(value), gradient, information), scores))
         return last[1]
 
     def maximum(self, totals: np.ndarray, start: np.ndarray, unit: float = 1.0) -> Optimum | Failure:

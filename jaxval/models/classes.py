@@ -92,9 +92,9 @@ class LatentClasses:
         top = jax.lax.stop_gradient(logs.max(1))
         return jnp.exp(logs - top[:, None]) * factors, top
 
-    def __call__(self, params: Array) -> Array:
-        parts, top = self._parts(params)
-        return top + jnp.log(parts.sum(1)) - jnp.log1p(self.classes.random_odds(params))
+    def __call__(self, free: Array) -> Array:
+        parts, top = self._parts(free)
+        return top + jnp.log(parts.sum(1)) - jnp.log1p(self.classes.random_odds(free))
 
     def posterior(self, params: Array) -> Array:
         parts = self._parts(params)[0]
@@ -111,7 +111,7 @@ class LatentClasses:
     def with_nodes(self, nodes: int) -> LatentClasses:
         return replace(self, terms=self.terms.with_nodes(nodes))
 
-    def pinned(self, params: Array) -> LatentClasses:
+    def pinned(self, free: Array) -> LatentClasses:
         """Each class needs its nodes in another place, so none are held."""
         return self
 

@@ -34,7 +34,7 @@ def _simulate(loadings: Array, draws: Array) -> tuple[Array, Array]:
     """
     z = jnp.concatenate([jnp.ones((1, draws.shape[1])), draws.astype(loadings.dtype)])
     odds = jnp.exp(jnp.minimum(loadings @ z, _CAP))
-    total = 1 + sum(odds[rival] for rival in range(len(odds)))
+    total: Array = 1 + sum(odds[rival] for rival in range(len(odds)))
     factors = total.reshape(_task_shape(len(total))[1], -1, z.shape[1])
     product = factors[0]
     for index in range(1, len(factors)):

@@ -17,12 +17,11 @@ from jaxval.api.problem import Problem
 from jaxval.data.reading import Reading
 from jaxval.engine.classes import relabelled
 from jaxval.engine.estimate import Estimate
-from jaxval.engine.likelihood import derivatives
+from jaxval.engine.mixture import derivatives
 from jaxval.models.classes import Classes, Population, random_log_prob
 from jaxval.models.rank import ExplodedLogit
 from jaxval.models.rows import Rows
 from jaxval.models.tto import Cardinal
-from jaxval.numerics.sparse import Sparse
 from jaxval.spec import Spec
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxval.JaxvalWarning")
@@ -223,8 +222,8 @@ def test_latent_classes_are_anchored_before_they_are_averaged():
 def test_programs_lower_for_cuda(study):
     with jax.enable_x64(True):
         problem = problem_of(study, instrument=INSTRUMENT, classes=2, random_responders=True)
-        terms, each = class_terms(problem, 2), np.arange(PEOPLE)
-        tally, params = Sparse(each, each, np.ones(PEOPLE), (PEOPLE, PEOPLE)), np.ones(terms.classes.size)
-        program = jax.jit(lambda: (derivatives(terms, tally, params, np.ones(PEOPLE), True), terms.posterior(params)))
+        terms = class_terms(problem, 2)
+        params = np.ones(terms.classes.size)
+        program = jax.jit(lambda: (derivatives(terms, params, np.ones(PEOPLE)), terms.posterior(params)))
         exported = jax.export.export(program, platforms=["cuda"])()
     assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()

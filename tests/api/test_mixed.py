@@ -17,9 +17,8 @@ from jaxval.api.mixture_fit import MixtureFit
 from jaxval.api.problem import Problem
 from jaxval.data.reading import Reading
 from jaxval.engine.ascent import advance, ascend, unstarted
-from jaxval.engine.likelihood import derivatives
+from jaxval.engine.mixture import derivatives
 from jaxval.models.mixed import MixedLogit, panels_of
-from jaxval.numerics.sparse import Sparse
 from jaxval.spec import Spec
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxval.JaxvalWarning")
@@ -185,10 +184,10 @@ def test_programs_lower_for_cuda(choices):
     spec = Spec(instrument=INSTRUMENT, mixed="correlated")
     with jax.enable_x64(True):
         problem = Problem.build(read_study({"dce": choices[: 10 * TASKS]}, spec, Reading()), spec)
-        terms, params, each = mixed_terms(problem, np.arange(2)).drawn(16, (0,)), np.ones(6), np.arange(10)
-        tally, totals, starts = Sparse(each, each, np.ones(10), (10, 10)), np.ones(10), params[None]
+        terms, params = mixed_terms(problem, np.arange(2)).drawn(16, (0,)), np.ones(6)
+        totals, starts = np.ones(10), params[None]
         for program in (
-            lambda: derivatives(terms, tally, params, totals, True),
+            lambda: derivatives(terms, params, totals),
             lambda: advance(terms, totals, np.eye(6), 1e-8, starts, unstarted(starts)).position,
         ):
             exported = jax.export.export(jax.jit(program), platforms=["cuda"])()
