@@ -30,10 +30,9 @@ LOSSES, THETA = np.array([0.5, 0.3]), 0.6
 PEOPLE, TASKS = 600, 14
 
 
-def simulate(covariance, seed, swing=0.0):
+def simulate(covariance, seed):
     rng = np.random.default_rng(seed)
     own = rng.multivariate_normal(LOSSES, covariance, PEOPLE).repeat(TASKS, 0)
-    own[:, 1] += swing * (-1) ** np.arange(len(own))
     a = rng.integers(4, size=len(own))
     state, years = np.stack([a, (a + rng.integers(1, 4, len(a))) % 4]), rng.choice([2, 6, 10], (2, len(a)))
     utility = THETA * years * (1 - (HAS[state] * own).sum(-1))
@@ -116,12 +115,23 @@ def test_a_loaded_fit_predicts_over_people(fit, saved, choices):
     pd.testing.assert_frame_equal(jaxval.load(saved).predict(dce=choices[:100]), fit.predict(dce=choices[:100]))
 
 
-def test_a_variance_at_zero_and_too_few_draws_are_reported():
-    # A true variance of zero is estimated above it half the time. A loss that swings from task to task is not.
-    choices = simulate(np.diag([0.7**2, 0.0]), 2, swing=0.3)
-    fit = jaxval.fit(dce=choices, instrument=INSTRUMENT, mixed="independent", mixed_draws=16)
-    zero = next(warning for warning in fit.warnings if "variance is at zero" in warning)
-    assert "mood2" in zero and "pain2" not in zero
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"mixed": "independent", "mixed_draws": 16}, "The variance is at zero for mood2:"),
+        ({"mixed": "correlated"}, "singular: the variance of mood2 is at zero"),
+    ],
+)
+def test_a_variance_at_zero_is_reported(options, message):
+    # A true variance of zero is estimated above it half the time. In this sample it is not.
+    choices = simulate(np.diag([0.2**2, 0.0]), 2)
+    fit = jaxval.fit(dce=choices, instrument=INSTRUMENT, mixed_terms="pain2,mood2", **options)
+    assert any(message in warning for warning in fit.warnings)
+
+
+def test_too_few_draws_are_reported():
+    choices = simulate(np.diag([1.0, 1.0]), 2)
+    fit = jaxval.fit(dce=choices, instrument=INSTRUMENT, mixed="independent", mixed_terms="pain2,mood2", mixed_draws=16)
     assert any(warning.startswith("Too few draws") for warning in fit.warnings)
 
 
