@@ -93,9 +93,9 @@ class _Chain:
 
 @dataclass
 class _Window:
-    """What one chain saw. Of the local parameters it keeps only moments, and a few whole positions."""
+    """What one chain saw. Of the local parameters it keeps only sums, and a few whole positions."""
 
-    moments: np.ndarray  # sums of (position, gradient) to the powers (1, 2); shape (2, 2, size)
+    squares: np.ndarray  # the sum of squared gradients
     shared: list[np.ndarray] = field(default_factory=list)  # each (position or gradient, shared)
     statistics: list[np.ndarray] = field(default_factory=list)
     positions: list[np.ndarray] = field(default_factory=list)
@@ -134,10 +134,12 @@ def _learn(windows: list[_Window], metric: Metric) -> Metric:
     covariance = inverse_half @ _power(half @ spread @ half, 0.5) @ inverse_half
     if count >= 6 * size:
         # Local parameters add noise to the shared gradients, so with enough draws the positions are the better guide.
-        covariance = spread
-    first, second = sum(window.moments for window in windows)[..., size:] / count
-    variance = np.maximum(second - first**2, 0.0)
-    local = ((count * variance[0] + 20 * metric.scale**2) / (count * variance[1] + 20 / metric.scale**2)) ** 0.25
+        # The step is limited by the many local parameters, which leaves the shared ones room to move faster.
+        covariance = 3 * spread
+    # A local parameter is scaled by its gradient alone: a long, flat tail should not hide a steep side.
+    prior_weight = 20
+    squares = sum(window.squares for window in windows)[size:] + prior_weight / metric.scale**2
+    local = np.sqrt((count + prior_weight) / squares)
     return Metric(metric.root @ _power(covariance, 0.5), local)
 
 
@@ -160,7 +162,7 @@ def sample(
     thinning = min(draws, -(-len(chains) * draws // _WHOLE_POSITIONS))
 
     def run(chain: _Chain, metric: Metric, length: int, tuning: bool) -> _Window:
-        window, log_steps = _Window(np.zeros((2, 2, len(chain.position)))), []
+        window, log_steps = _Window(np.zeros(len(chain.position))), []
         with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
             metrics = jax.device_put((metric, metric.inverse()), device)
             for iteration in range(length):
@@ -173,7 +175,7 @@ def sample(
                 window.shared.append(both[:, :shared].copy())
                 window.statistics.append(statistics)
                 if tuning:
-                    window.moments += (both, both**2)
+                    window.squares += both[1] ** 2
                     # Robbins-Monro, with gains that let the step grow as fast as it can shrink at first.
                     miss = np.nan_to_num(statistics[1]) - target_acceptance
                     chain.log_step += np.clip(miss / (1 - target_acceptance), -4, 1) * 0.5 / (iteration + 1) ** 0.7
