@@ -14,7 +14,8 @@ import jax
 import jaxval
 from scripts.replication.rows import Row
 
-PAPERS = ("bansback", "salomon", "craig", "rowen", "robinson")
+_SUPPORT = ("__init__", "__main__", "rows", "studies")
+PAPERS = sorted(file.stem for file in Path(__file__).parent.glob("*.py") if file.stem not in _SUPPORT)
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 
 
