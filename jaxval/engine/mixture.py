@@ -17,10 +17,10 @@ from jaxval.numerics.sparse import Sparse
 from jaxval.numerics.trees import Array
 
 
-@jax.jit
-def derivatives(terms: TermFunction, params: Array, totals: Array) -> tuple[Array, Array, Array, Array]:
+@functools.partial(jax.jit, static_argnums=3)
+def derivatives(terms: TermFunction, params: Array, totals: Array, cost: int) -> tuple[Array, Array, Array, Array]:
     """Log-likelihood, gradient, negative Hessian and scores. Fully optimised, as it runs longer than it compiles."""
-    return second_order(terms, params, totals, lambda slopes: slopes, terms.cost)
+    return second_order(terms, params, totals, lambda slopes: slopes, cost)
 
 
 @dataclass
@@ -38,6 +38,11 @@ class MixtureLikelihood(MaximumLikelihood):
         tally = Sparse(each, each, np.ones(people), (people, people))
         return cls(terms, tally, start, bounds, Point(start, 0.0, np.zeros(len(start)), information))
 
+    @property
+    def _column_cost(self) -> int:
+        """How many numbers one column of the Hessian holds, which sets how many are computed together."""
+        return self.terms.cost
+
     def _evaluator(self, totals: np.ndarray) -> functools.partial[tuple[Point, np.ndarray]]:
         return functools.partial(self._evaluate, jax.device_put(self.terms), totals)
 
@@ -47,7 +52,7 @@ class MixtureLikelihood(MaximumLikelihood):
         """Hessians are dear, and the last one of a climb is wanted again for the errors and for the bootstrap."""
         key, last = (terms.nodes, totals.tobytes(), params.tobytes()), self.__dict__.get("_last")
         if last is None or last[0] != key:
-            value, gradient, information, scores = jax.device_get(derivatives(terms, params, totals))
+            value, gradient, information, scores = jax.device_get(derivatives(terms, params, totals, self._column_cost))
             last = self.__dict__["_last"] = (key, (Point(params, float(value), gradient, information), scores))
         return last[1]
 

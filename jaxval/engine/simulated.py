@@ -37,6 +37,11 @@ class SimulatedLikelihood(MixtureLikelihood):
         widened = Bounds(np.pad(bounds.matrix, ((0, 0), (0, len(row)))), bounds.floor)
         return cls.of(terms, len(pooled.influence), start, widened, reference)
 
+    @property
+    def _column_cost(self) -> int:
+        # One column at a time: with more, XLA's products over the draws are over twice as slow.
+        return 10**9
+
     def maximum(self, totals: np.ndarray, start: np.ndarray, unit: float = 1.0) -> Optimum | Failure:
         return super().maximum(totals, self._ascended(totals, start, self.reference.information, unit), unit)
 

@@ -224,6 +224,6 @@ def test_programs_lower_for_cuda(study):
         problem = problem_of(study, instrument=INSTRUMENT, classes=2, random_responders=True)
         terms = class_terms(problem, 2)
         params = np.ones(terms.classes.size)
-        program = jax.jit(lambda: (derivatives(terms, params, np.ones(PEOPLE)), terms.posterior(params)))
+        program = jax.jit(lambda: (derivatives(terms, params, np.ones(PEOPLE), terms.cost), terms.posterior(params)))
         exported = jax.export.export(program, platforms=["cuda"])()
     assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()

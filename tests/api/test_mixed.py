@@ -197,7 +197,7 @@ def test_programs_lower_for_cuda(choices):
         terms, params = mixed_terms(problem, np.arange(2)).drawn(16, (0,)), np.ones(6)
         totals, starts = np.ones(10), params[None]
         for program in (
-            lambda: derivatives(terms, params, totals),
+            lambda: derivatives(terms, params, totals, 10**9),
             lambda: advance(terms, totals, np.eye(6), 1e-8, starts, unstarted(starts)).position,
         ):
             exported = jax.export.export(jax.jit(program), platforms=["cuda"])()
