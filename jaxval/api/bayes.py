@@ -134,6 +134,7 @@ def _words(
         f"variation sigma_cv (and {SIGMA_FLOOR:g}² added to σ²)",
         "dce": "choice coefficients, normal about θ × the mean losses with SD sd_dce",
     }
+    ess, diverged = parameters[["ess_bulk", "ess_tail"]].min().min(), chains.statistics["diverging"].sum()
     stated = priors.drop_duplicates("prior").itertuples()
     return {
         "model": f"Hierarchical: each respondent has their own {'; and '.join(own[k] for k in problem.tables)}. "
@@ -142,5 +143,5 @@ def _words(
         * (not converged)
         + f"Posterior SDs and 95% credible intervals from {spec.chains} chains of {spec.draws:,} NUTS draws; "
         f"largest R-hat {parameters['r_hat'].max():.3f}, smallest effective sample size "
-        f"{parameters[['ess_bulk', 'ess_tail']].min().min():,.0f}, {chains.statistics['diverging'].sum():,} divergences.",
+        f"{ess:,.0f}, {diverged:,} divergences.",
     }

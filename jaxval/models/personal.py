@@ -44,7 +44,8 @@ def _by_respondent(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
 
 def _padded(rows: Rows, source: np.ndarray) -> Rows:
     """Columns shaped (depth, people) or (depth, slots, people), which a response's `log_prob` takes as they are."""
-    return jax.tree.map(lambda column: np.ascontiguousarray(np.moveaxis(column[source], 1, -1)), rows)
+    filled = np.where(source >= 0, source, source[0])
+    return jax.tree.map(lambda column: np.ascontiguousarray(np.moveaxis(column[filled], 1, -1)), rows)
 
 
 def _flat(columns: Columns) -> Columns:
@@ -132,7 +133,7 @@ class PersonalTTO:
         return _Given(rotated, shared, width**2 * expected * jnp.log(seen / expected), width)
 
     def _beyond(self, spread: Array, unknown: Array) -> tuple[Array, Array]:
-        """How far each felt value lies from its answer's bound, given each respondent's spread; and the log-Jacobian."""
+        """How far each felt value lies from its answer's bound, and each respondent's log-Jacobian."""
         lower, upper = (take(self.rows.answers[bound].ravel(), self.inexact) for bound in ("lower", "upper"))
         closed, rising = jnp.isfinite(upper - lower), log_sigmoid(unknown)
         scale = jnp.where(closed, upper - lower, take(spread, self.inexact % len(self.people)))
@@ -167,7 +168,7 @@ class PersonalTTO:
     def refresh(self, key: Array, p: Params, described: Columns, unknown: Array) -> Array:
         """Metropolis-Hastings jumps of each σ, proposed from a logistic that resembles the population's log σ.
 
-        Where σ varies widely, a respondent's can have one mode near zero and one far from it, which NUTS rarely crosses.
+        Where σ varies widely, a respondent's can have a mode near zero and another far off, and NUTS rarely crosses.
         """
         given, cv, count = self._given(p, described), p["tto.spread"][1], len(self.people)
         middle, scale = -0.4 * cv**2, 0.5 * cv * jnp.sqrt(1 + cv**2)

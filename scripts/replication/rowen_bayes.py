@@ -1,0 +1,35 @@
+"""Rowen, Brazier and van Hout (2014): the Bayesian hybrid"""
+
+from __future__ import annotations
+
+import importlib.util
+from collections.abc import Iterator
+from pathlib import Path
+
+import jaxval
+from benchmarks import rowen_study
+from scripts.replication import studies
+from scripts.replication.rows import Row, condensed, recovered
+
+LOSSES = -studies.printed("rowen_5_bayes")
+THETA = {10: 15.154, 19: 15.270, 99: 16.280}
+INCONSISTENT = {10: 4, 19: 5, 99: 3}
+# The paper prints none of these.
+ASSUMED = {name: rowen_study.TRUTH[name] for name in ("sigma", "sigma_cv", "sd_tto", "sd_dce")}
+
+
+def run(data: Path | None) -> Iterator[Row]:
+    compared = jaxval.compare(*(-LOSSES[[f"bayes_{states}"]] for states in THETA), instrument="AQL-5D")
+    for states, found in zip(THETA, compared.value_sets["inconsistent"], strict=True):
+        yield Row("printed", f"Inconsistent coefficients: Bayesian, {states} states", INCONSISTENT[states], found, 0)
+    if importlib.util.find_spec("blackjax") is None:
+        print('The Bayesian fits are left out: they need pip install "jaxval[bayes]".')
+        return
+    for states, theta in THETA.items():
+        losses, label = LOSSES[f"bayes_{states}"], f"Bayesian method 4, {states} states"
+        study = rowen_study.draw(states, losses[rowen_study.TERMS].to_numpy(), theta)
+        fit = jaxval.fit(**study, **rowen_study.OPTIONS, tto_states=states if states < 99 else None)
+        yield from condensed(recovered(label, losses.to_dict(), fit.parameters))
+        yield from recovered(label, {"theta": theta}, fit.parameters)
+        yield from condensed(recovered(f"{label}, assumed", ASSUMED, fit.parameters))
+        yield Row("simulated", f"{label}: largest R-hat of the losses", 1, fit.parameters["r_hat"][:20].max(), 0.01)
