@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,8 @@ LIMIT = 4.0
 def run(data: Path) -> list[Figure]:
     if not shutil.which("jags"):
         raise SystemExit("The Bayesian benchmark needs JAGS (Debian: jags).")
+    # Three of the paper's level-2 losses are negative, which every fit would point out.
+    warnings.filterwarnings("ignore", "Logically inconsistent")
     study, means = rowen_study.draw(), slice(len(rowen_study.TERMS))
     cold, _ = timed(lambda: jaxval.fit(**study, **rowen_study.OPTIONS))
     seconds, fit = timed(lambda: jaxval.fit(**study, **rowen_study.OPTIONS))

@@ -38,7 +38,9 @@ class Sampling(Options):
     bayes: bool = option(False, switch, "Fit the hierarchical model by MCMC; intervals are credible intervals.")
     chains: int = option(4, integer(2, 64), "Chains of --bayes.")
     warmup: int = option(300, integer(20, 1_000_000), "Iterations of each chain that tune the sampler.")
-    draws: int = option(1000, integer(10, 1_000_000), "Draws kept from each chain.")
+    draws: int | None = option(
+        None, integer(10, 1_000_000), "Draws kept from each chain. Default: 1,000, and up to 4,000 if they mix slowly."
+    )
     target_acceptance: float = option(0.8, number(0.5, 0.999), "Higher takes smaller steps, with fewer divergences.")
     priors: tuple[tuple[str, float], ...] = option(
         (), _prior_scales, f"SDs of the normal priors. Default: {_DEFAULT_PRIORS}.", "NAME=SD,..."

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +28,9 @@ from jaxval.results.storage import replicates_frame
 from jaxval.running import Running
 from jaxval.sampling import PRIOR_SCALES
 
+_ROUND = 1000
+_MORE_ROUNDS = 3
+
 
 def fit_bayes(problem: Problem, running: Running) -> Fit:
     bayes_checks.refuse_unserved(problem, running)
@@ -34,7 +39,7 @@ def fit_bayes(problem: Problem, running: Running) -> Fit:
     hierarchy = Hierarchy.build(model.main.joint, model.main.restriction, problem.tables, priors["sd"].to_numpy())
     chains = draw_chains(problem, hierarchy, running)
     shared = chains.shared.reshape(-1, hierarchy.shared)
-    free, spreads = shared[:, : len(model.main.free_names)], hierarchy.spreads(shared)
+    free, spreads = hierarchy.free(shared), hierarchy.spreads(shared)
     divisors = over_draws(model, free, "scoring")[:, -1]
     if not np.isfinite(divisors).all():
         raise FitError(
@@ -98,19 +103,29 @@ def draw_chains(problem: Problem, hierarchy: Hierarchy, running: Running) -> nut
     suggested = {k: v for r in main.joint.responses for k, v in r.start(problem.tables[r.kind].rows).items()}
     rng, centre = np.random.default_rng(spec.seed), main.start(suggested)
     starts = np.array([hierarchy.start(centre, rng) for _ in range(spec.chains)])
-    with progress("Sampling", spec.chains * (spec.warmup + spec.draws), running) as advance:
-        return nuts.sample(
-            hierarchy,
-            starts,
-            hierarchy.shared,
-            warmup=spec.warmup,
-            draws=spec.draws,
-            target_acceptance=spec.target_acceptance,
-            seed=spec.seed,
-            device=devices_for(running)[0],
-            workers=running.workers,
-            advance=advance,
-        )
+    draws = spec.draws or _ROUND
+    bars: list[Callable[[int], object]] = []
+    rounds = nuts.sample(
+        hierarchy,
+        starts,
+        hierarchy.shared,
+        warmup=spec.warmup,
+        draws=draws,
+        target_acceptance=spec.target_acceptance,
+        seed=spec.seed,
+        device=devices_for(running)[0],
+        workers=running.workers,
+        advance=lambda count: bars[-1](count),
+    )
+    with contextlib.closing(rounds):
+        for label, length in [("Sampling", spec.warmup + draws), *[("Sampling more", draws)] * _MORE_ROUNDS]:
+            with progress(label, spec.chains * length, running) as advance:
+                bars.append(advance)
+                chains = next(rounds)
+            shared = chains.shared
+            if spec.draws or bayes_checks.enough(np.concatenate([hierarchy.free(shared), shared], axis=-1)):
+                break
+    return chains
 
 
 def _with_spreads(fit: Fit, problem: Problem, spreads: np.ndarray) -> Fit:
@@ -141,7 +156,7 @@ def _words(
         f"Priors, with their SDs: {', '.join(f'{p.prior} {p.distribution}({p.sd:g})' for p in stated)}.",
         "uncertainty": "NOT CONVERGED. "
         * (not converged)
-        + f"Posterior SDs and 95% credible intervals from {spec.chains} chains of {spec.draws:,} NUTS draws; "
-        f"largest R-hat {parameters['r_hat'].max():.3f}, smallest effective sample size "
+        + f"Posterior SDs and 95% credible intervals from {spec.chains} chains of {chains.shared.shape[1]:,} "
+        f"NUTS draws; largest R-hat {parameters['r_hat'].max():.3f}, smallest effective sample size "
         f"{ess:,.0f}, {diverged:,} divergences.",
     }

@@ -83,6 +83,14 @@ def mixing_table(draws: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(table).where(pd.Series(np.ptp(draws, axis=(0, 1)) > 1e-12), axis=0)
 
 
+def enough(draws: np.ndarray) -> bool:
+    """Whether to stop sampling. The margin is for the reported parameters, which are functions of these."""
+    table = mixing_table(draws)
+    return not (
+        (table["r_hat"] > MAX_R_HAT - 0.001).any() or (table[["ess_bulk", "ess_tail"]] < MIN_ESS).any(axis=None)
+    )
+
+
 def chains_table(chains: Chains) -> pd.DataFrame:
     statistics, energy = chains.statistics, chains.statistics["energy"]
     return pd.DataFrame(
@@ -147,7 +155,7 @@ def posterior_warnings(parameters: pd.DataFrame, priors: pd.DataFrame, draws: np
     if (loose := draws.std(0) > prior_sd / 2).any():
         warnings.append(
             f"The prior, more than the answers, decides {_listed(priors['term'][loose])}: the posterior is over half "
-            "as wide. The tasks may never show them, or not tell them apart. See --merge, --fix and --priors."
+            "as wide. The answers are too few, or cannot tell these apart. See --merge, --fix and --priors."
         )
     if (far := np.abs(draws.mean(0)) > 3 * priors["sd"]).any():
         warnings.append(

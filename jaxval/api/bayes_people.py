@@ -23,7 +23,7 @@ _examine = jax.jit(Hierarchy.examine)
 def tables(problem: Problem, hierarchy: Hierarchy, positions: np.ndarray, fit: Fit) -> dict[str, pd.DataFrame]:
     """`respondents` and `posterior_predictive`; and `observed_choices`, with predictions for the whole population."""
     model, instrument = problem.model, problem.study.instrument
-    form, free = model.main.joint.form, positions[:, : len(model.main.free_names)]
+    form, free = model.main.joint.form, hierarchy.free(positions)
     worst = form.encode(np.array([instrument.levels]))[0]
     # Scoring ends with the value of one unit of latent loss; the form's last parameters are its extra terms.
     scoring, extra = over_draws(model, free, "scoring"), len(worst) - len(instrument.level_terms)
@@ -34,11 +34,10 @@ def tables(problem: Problem, hierarchy: Hierarchy, positions: np.ndarray, fit: F
     sums: list[dict[str, np.ndarray]] = [{} for _ in parts]
     worst_losses: list[list[np.ndarray]] = [[] for _ in parts]
     replicated: list[list[np.ndarray]] = [[] for _ in parts]
+    spreads = dict(zip(spread_names(model.main.joint), hierarchy.spreads(positions).T, strict=True))
     on_device = jax.device_put(hierarchy)
     for index, position in enumerate(positions):
-        shape = (
-            dict(zip(spread_names(model.main.joint), hierarchy.spreads(position), strict=True)).get("sigma_cv", 1) ** -2
-        )
+        shape = spreads.get("sigma_cv", np.ones(len(positions)))[index] ** -2
         noise = [(rng.normal(size=p.source.shape), rng.gamma(shape, 1 / shape, len(p.people))) for p in parts]
         key = rng.integers(2**32, size=2, dtype=np.uint32)
         for place, found in enumerate(jax.device_get(_examine(on_device, key, position, worst, noise))):

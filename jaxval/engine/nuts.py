@@ -10,7 +10,7 @@ from __future__ import annotations
 import functools
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -155,8 +155,11 @@ def sample(
     device: jax.Device,
     workers: int | None = None,
     advance: Callable[[int], object] = lambda count: None,
-) -> Chains:
-    """One chain from each row of `starts`. No draw depends on `workers`."""
+) -> Generator[Chains, None, None]:
+    """One chain from each row of `starts`. Each time it is asked, it adds `draws` to each, and yields all so far.
+
+    No draw depends on `workers`.
+    """
     posterior, stop = jax.device_put(posterior, device), threading.Event()
     chains = [_Chain(np.random.default_rng([seed, 1, index]), start) for index, start in enumerate(starts)]
     thinning = min(draws, -(-len(chains) * draws // _WHOLE_POSITIONS))
@@ -198,14 +201,19 @@ def sample(
             log_step = float(np.mean([chain.log_step for chain in chains]))
             for chain in chains:
                 chain.log_step = log_step
-            windows = list(pool.map(functools.partial(run, metric=metric, length=draws, tuning=False), chains))
+            rounds = []
+            while True:
+                rounds.append(list(pool.map(functools.partial(run, metric=metric, length=draws, tuning=False), chains)))
+                yield _joined(rounds, _off_resonance(log_step))
         finally:
             stop.set()
-    columns = dict(zip(STATISTICS, np.moveaxis(np.array([w.statistics for w in windows]), -1, 0), strict=True))
+
+
+def _joined(rounds: list[list[_Window]], step: float) -> Chains:
+    statistics = np.concatenate([[window.statistics for window in windows] for windows in rounds], axis=1)
+    shared = np.concatenate([[window.shared for window in windows] for windows in rounds], axis=1)[:, :, 0]
+    columns = dict(zip(STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
     columns |= {name: columns[name].astype(int) for name in ("n_steps", "tree_depth")}
-    columns |= {
-        "diverging": columns["diverging"] > 0,
-        "step_size": np.full((len(chains), draws), _off_resonance(log_step)),
-    }
-    positions = np.array([position for window in windows for position in window.positions])
-    return Chains(np.array([window.shared for window in windows])[:, :, 0], positions, columns)
+    columns |= {"diverging": columns["diverging"] > 0, "step_size": np.full(shared.shape[:2], step)}
+    positions = [position for windows in rounds for window in windows for position in window.positions]
+    return Chains(shared, np.array(positions[:: len(rounds)]), columns)

@@ -45,6 +45,8 @@ class Hierarchy:
     basis: Array
     prior_scales: Array  # of the free parameters, then the spreads
     logged: Array  # which free parameters are stored as logarithms
+    stretched: Array  # which of them set the scale of utility
+    flattening: Array  # how fast `sd_dce` flattens the population's choice shares
     states: tuple[States, ...]
     parts: tuple[PersonalTTO | PersonalChoices, ...]
     model: JointModel = static()
@@ -60,9 +62,15 @@ class Hierarchy:
             else:
                 assert isinstance(response, Choice)
                 parts.append(PersonalChoices.build(response, tables[response.kind]))
-        logged = np.array([joint.parameters[index].stored == "log" for index in restriction.free_index], bool)
+        free = [joint.parameters[index] for index in restriction.free_index]
+        logged = np.array([parameter.stored == "log" for parameter in free], bool)
+        choices = parts[-1] if isinstance(parts[-1], PersonalChoices) else None
+        stretched = np.array([parameter.power == (-1 if len(parts) > 1 else 1) for parameter in free], bool)
+        scaling = (stretched & (choices is not None), np.array(choices.flattening if choices else 0.0))
         states = tuple(tables[response.kind].states for response in joint.responses)
-        return Hierarchy(restriction.offset, restriction.basis, prior_scales, logged, states, tuple(parts), joint)
+        return Hierarchy(
+            restriction.offset, restriction.basis, prior_scales, logged, *scaling, states, (*parts,), joint
+        )
 
     @property
     def shared(self) -> int:
@@ -77,6 +85,13 @@ class Hierarchy:
         raw = positions[..., self.basis.shape[1] : self.shared]
         return self._units * raw.__array_namespace__().logaddexp(raw, 0.0)
 
+    def _factors(self, positions: Array) -> Array:
+        # Choice shares fix utilities only relative to the noise that sd_dce adds, so that ratio is what is sampled.
+        return 1 + self.stretched * ((1 + self.flattening * self.spreads(positions)[..., -1:] ** 2) ** 0.5 - 1)
+
+    def free(self, positions: Array) -> Array:
+        return positions[..., : self.basis.shape[1]] * self._factors(positions)
+
     def start(self, free: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A position scattered far more widely about `free` than a posterior usually is."""
         spreads = np.array([_STARTS[name] for name in spread_names(self.model)]) / self._units
@@ -85,7 +100,7 @@ class Hierarchy:
 
     def _unpack(self, position: Array) -> tuple[Params, list[tuple[PersonalTTO | PersonalChoices, Columns, Array]]]:
         responses = self.model.responses
-        p = dict(self.model.unpack(self.offset + self.basis @ position[: self.basis.shape[1]]))
+        p = dict(self.model.unpack(self.offset + self.basis @ self.free(position)))
         spreads = jnp.split(self.spreads(position), np.cumsum([len(_UNITS[r.kind]) for r in responses])[:-1])
         p |= {f"{response.kind}.spread": spread for response, spread in zip(responses, spreads, strict=True)}
         unknowns = jnp.split(position[self.shared :], np.cumsum([part.size for part in self.parts])[:-1])
@@ -94,10 +109,11 @@ class Hierarchy:
 
     def __call__(self, position: Array) -> Array:
         """The log-posterior, up to a constant."""
-        free, raw = position[: self.basis.shape[1]], position[self.basis.shape[1] : self.shared]
+        free, raw = self.free(position), position[self.basis.shape[1] : self.shared]
         logarithms = jnp.where(self.logged, free, 0.0)
         natural = jnp.concatenate([jnp.where(self.logged, jnp.exp(logarithms), free), self.spreads(position)])
-        log_prior = -0.5 * ((natural / self.prior_scales) ** 2).sum() + logarithms.sum() + log_sigmoid(raw).sum()
+        log_jacobian = logarithms.sum() + log_sigmoid(raw).sum() + jnp.log(self._factors(position)).sum()
+        log_prior = log_jacobian - 0.5 * ((natural / self.prior_scales) ** 2).sum()
         p, parts = self._unpack(position)
         return log_prior + sum(part.log_density(p, described, unknown) for part, described, unknown in parts)
 

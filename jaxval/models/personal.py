@@ -244,6 +244,15 @@ class PersonalChoices:
     def size(self) -> int:
         return len(self.effect) * len(self.people)
 
+    @property
+    def _to_logit(self) -> float:
+        return 1.7 if self.response.link == "probit" else 1.0
+
+    @property
+    def flattening(self) -> Array:
+        """The population's choices follow utility / √(1 + flattening × sd²), roughly."""
+        return np.pi / 8 * self._to_logit**2 * self.reach.mean()
+
     def _shift(self, p: Params, deviation: Array) -> Array:
         return p["dce.spread"][0] * _apply(self.effect, self.transposed, deviation)
 
@@ -253,12 +262,10 @@ class PersonalChoices:
         The unknowns measure them from a linear prediction given the choices, in units of its error. As with σ, this
         changes no posterior, and it frees θ and the SD to move.
         """
-        to_logit = 1.7 if self.response.link == "probit" else 1.0
-        sd, utility = to_logit * p["dce.spread"][0], to_logit * self.response.utility(p, at, self.rows.tasks)
-        flattening = jax.lax.rsqrt(1 + np.pi / 8 * sd**2 * self.reach)
-        chance = jax.nn.sigmoid((utility[:, 0] - utility[:, 1]) * flattening)
+        sd, utility = (self._to_logit * u for u in (p["dce.spread"][0], self.response.utility(p, at, self.rows.tasks)))
+        chance = jax.nn.sigmoid((utility[:, 0] - utility[:, 1]) * jax.lax.rsqrt(1 + np.pi / 8 * sd**2 * self.reach))
         surprise = self.recorded(self.rows.answers) - chance
-        information = _CHOICE_INFORMATION * jax.lax.rsqrt(1 + np.pi / 8 * sd**2 * self.reach.mean())
+        information = _CHOICE_INFORMATION * jax.lax.rsqrt(1 + self.flattening * p["dce.spread"][0] ** 2)
         width = jax.lax.rsqrt(1 + information * sd**2 * self.stretch)
         pull = sd * _apply(self.transposed, self.effect, surprise)
         return width * (width * pull + unknown.reshape(width.shape)), jnp.log(width).sum()

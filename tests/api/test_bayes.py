@@ -114,6 +114,14 @@ def test_a_run_too_short_is_not_a_clean_fit_and_threads_change_nothing():
     assert any("TOO FEW EFFECTIVE DRAWS" in warning for warning in one.warnings)
 
 
+def test_by_default_sampling_goes_on_while_it_falls_short(monkeypatch):
+    monkeypatch.setattr("jaxval.api.bayes._ROUND", 10)
+    monkeypatch.setattr("jaxval.api.bayes._MORE_ROUNDS", 1)
+    extended, whole = (fit(warmup=20, draws=draws) for draws in (None, 20))
+    pd.testing.assert_frame_equal(extended.replicates, whole.replicates, check_exact=True)
+    assert bayes_checks.enough(np.random.default_rng(0).normal(size=(4, 500, 2)))
+
+
 def test_a_narrow_prior_pulls_and_says_so(hybrid):
     narrow = fit(priors={"loss": 0.01}, warmup=50, draws=20)
     assert narrow.parameters["estimate"][19] < hybrid.parameters["estimate"][19] - 0.03
