@@ -53,7 +53,7 @@ def fit_bayes(problem: Problem, running: Running) -> Fit:
     draws = fit.replicates.to_numpy().reshape(*chains.shared.shape[:2], -1)
     parameters = fit.parameters.join(bayes_checks.mixing_table(draws))
     converged, warnings = bayes_checks.sampling_warnings(parameters, chains)
-    warnings += bayes_checks.posterior_warnings(parameters, priors, np.hstack([free, spreads]))
+    warnings += bayes_checks.posterior_warnings(parameters, priors, np.hstack([hierarchy.under_prior(shared), spreads]))
     tables = {
         **fit.tables,
         **bayes_people.tables(problem, hierarchy, chains.positions, fit),
@@ -153,7 +153,9 @@ def _words(
     stated = priors.drop_duplicates("prior").itertuples()
     return {
         "model": f"Hierarchical: each respondent has their own {'; and '.join(own[k] for k in problem.tables)}. "
-        f"Priors, with their SDs: {', '.join(f'{p.prior} {p.distribution}({p.sd:g})' for p in stated)}.",
+        f"Priors, with their SDs: {', '.join(f'{p.prior} {p.distribution}({p.sd:g})' for p in stated)}."
+        + " The latent losses' prior widens with the noise that sd_dce adds."
+        * problem.model.main.latent,
         "uncertainty": "NOT CONVERGED. "
         * (not converged)
         + f"Posterior SDs and 95% credible intervals from {spec.chains} chains of {chains.shared.shape[1]:,} "

@@ -86,7 +86,7 @@ def _check(problem: Problem, part: Part) -> tuple[pd.DataFrame, Callable[[np.nda
     kind, real = part.response.kind, part.source.ravel() >= 0
     task, labels = pd.factorize(_task_labels(kind, problem.study.tables[kind]), sort=True)
     task, person = task[part.source.ravel()[real]], np.flatnonzero(real) % len(part.people)
-    summaries: dict[str, Callable[[np.ndarray], float]] = {}
+    summaries: dict[str, Callable[[np.ndarray], np.floating]] = {}
     if kind == "tto":
         summaries = {
             "SD of answers": np.std,

@@ -138,7 +138,7 @@ def _learn(windows: list[_Window], metric: Metric) -> Metric:
         covariance = 3 * spread
     # A local parameter is scaled by its gradient alone: a long, flat tail should not hide a steep side.
     prior_weight = 20
-    squares = sum(window.squares for window in windows)[size:] + prior_weight / metric.scale**2
+    squares = sum(window.squares[size:] for window in windows) + prior_weight / metric.scale**2
     local = np.sqrt((count + prior_weight) / squares)
     return Metric(metric.root @ _power(covariance, 0.5), local)
 

@@ -92,6 +92,14 @@ class Hierarchy:
     def free(self, positions: Array) -> Array:
         return positions[..., : self.basis.shape[1]] * self._factors(positions)
 
+    def under_prior(self, positions: Array) -> Array:
+        """The free parameters as their priors see them.
+
+        Latent losses are taken relative to the noise. A fixed prior on each would favour a large sd_dce by its power
+        in the number of losses, since the choices allow a wider range of every loss there.
+        """
+        return self.free(positions) if len(self.parts) > 1 else positions[..., : self.basis.shape[1]]
+
     def start(self, free: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A position scattered far more widely about `free` than a posterior usually is."""
         spreads = np.array([_STARTS[name] for name in spread_names(self.model)]) / self._units
@@ -109,10 +117,12 @@ class Hierarchy:
 
     def __call__(self, position: Array) -> Array:
         """The log-posterior, up to a constant."""
-        free, raw = self.free(position), position[self.basis.shape[1] : self.shared]
+        free, raw = self.under_prior(position), position[self.basis.shape[1] : self.shared]
         logarithms = jnp.where(self.logged, free, 0.0)
         natural = jnp.concatenate([jnp.where(self.logged, jnp.exp(logarithms), free), self.spreads(position)])
-        log_jacobian = logarithms.sum() + log_sigmoid(raw).sum() + jnp.log(self._factors(position)).sum()
+        log_jacobian = logarithms.sum() + log_sigmoid(raw).sum()
+        if len(self.parts) > 1:
+            log_jacobian += jnp.log(self._factors(position)).sum()
         log_prior = log_jacobian - 0.5 * ((natural / self.prior_scales) ** 2).sum()
         p, parts = self._unpack(position)
         return log_prior + sum(part.log_density(p, described, unknown) for part, described, unknown in parts)

@@ -251,7 +251,7 @@ class PersonalChoices:
     @property
     def flattening(self) -> Array:
         """The population's choices follow utility / √(1 + flattening × sd²), roughly."""
-        return np.pi / 8 * self._to_logit**2 * self.reach.mean()
+        return np.pi / 8 * self._to_logit**2 * self.reach.sum() / (self.source >= 0).sum()
 
     def _shift(self, p: Params, deviation: Array) -> Array:
         return p["dce.spread"][0] * _apply(self.effect, self.transposed, deviation)
