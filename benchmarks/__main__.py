@@ -37,9 +37,8 @@ def main() -> int:
     if not arguments.data.is_dir():
         parser.error(f"{arguments.data} is not a folder; give --data")
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
-    print(
-        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, JAX {metadata.version('jax')}\n"
-    )
+    versions = f"Python {platform.python_version()}, JAX {metadata.version('jax')}"
+    print(f"{os.cpu_count()} cores, {platform.machine()}, {versions}\n")
     print("| Figure | Measured | Target | Detail |\n|---|---|---|---|", flush=True)
     missed = 0
     for name in arguments.names or NAMES:

@@ -68,5 +68,6 @@ class Timed:
 
     def figure(self, name: str, target: float, peer: str, seconds: float, difference: float | None) -> Figure:
         agreement = "another model" if difference is None else require_equal(name, difference, 1e-3)
-        detail = f"{self.seconds * 1e3:.3f} ms against {peer} {seconds * 1e3:.1f} ms; {agreement}; compiling {self.compile_seconds:.1f} s"
+        detail = f"{self.seconds * 1e3:.3f} ms against {peer} {seconds * 1e3:.1f} ms; {agreement}; "
+        detail += f"compiling {self.compile_seconds:.1f} s"
         return Figure(f"Bootstrap: {name}", seconds / self.seconds, "×", target, detail)

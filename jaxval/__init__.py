@@ -25,7 +25,7 @@ _HOMES = {
     "export": "api.export",
     "fit": "api.fit",
     "likelihood_ratio": "api.hypotheses",
-    "load": "api.fitted",
+    "load": "api.loading",
     "plot": "report.plot",
     "score": "api.score",
     "simulate": "api.simulate",

@@ -23,7 +23,7 @@ def parse_variants(value: Any) -> Variants:
     """`{"name": options}`, or texts such as "tobit: --censor=-1". Without a name, the flags are the name."""
     if isinstance(value, Mapping):
         return tuple((str(name), options) for name, options in value.items())
-    pairs = []
+    pairs: list[Any] = []
     for each in [value] if isinstance(value, str) else value:
         if isinstance(each, str):
             name, _, flags = (each, "", each) if each.lstrip().startswith("-") else each.partition(":")
@@ -38,7 +38,8 @@ parse_variants.repeatable = True  # type: ignore[attr-defined]
 
 
 def _from_flags(flags: str) -> dict[str, Any]:
-    known, given, words = {flag_name(field.name): field for field in fields(Spec)}, {}, iter(shlex.split(flags))
+    known, words = {flag_name(field.name): field for field in fields(Spec)}, iter(shlex.split(flags))
+    given: dict[str, Any] = {}
     for word in words:
         flag, has_value, value = word.partition("=")
         if flag not in known:

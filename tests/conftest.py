@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -19,3 +20,24 @@ def shared():
             pytest.fail(f"CI must have the reference data in {SHARED}")
         pytest.skip("needs the reference data in ../shared")
     return SHARED / "data"
+
+
+@pytest.fixture
+def float64():
+    """For tests of the core, which leaves it to the public functions to turn float64 on."""
+    import jax
+
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def program():
+    """Finds a peer program. CI must have it; elsewhere its tests skip."""
+
+    def find(name):
+        if not shutil.which(name):
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {name}")
+        return shutil.which(name)
+
+    return find

@@ -16,7 +16,10 @@ import pandas as pd
 from jaxval.engine.batches import Arrays, Work, devices_for, run_batches
 from jaxval.engine.checkpoint import Checkpoint, discard
 from jaxval.errors import JaxvalWarning
+from jaxval.instruments import Instrument
+from jaxval.options import Options
 from jaxval.running import Running
+from jaxval.spec import CustomForm
 
 Source = pd.DataFrame | str | Path | None
 
@@ -54,11 +57,20 @@ def checkpoint_folder(running: Running, out: str | Path | None) -> Path | None:
     return Path(running.checkpoint) if running.checkpoint else None if out is None else Path(out, ".checkpoint")
 
 
+def _plain(value: Any) -> Any:
+    """Options count only where they differ from their defaults, so that a release that adds one can still resume."""
+    if isinstance(value, Options):
+        return value.changed()
+    if isinstance(value, Instrument):
+        return value.dimensions, value.levels
+    return value.start if isinstance(value, CustomForm) else str(value)
+
+
 def open_checkpoint(folder: Path | None, *identity: Any) -> Checkpoint | None:
-    """The checkpoint of the run that `identity` (plain data) describes. Refuses one from another run."""
+    """The checkpoint of the run that `identity` (plain data and options) describes. Refuses one from another run."""
     if folder is None:
         return None
-    return Checkpoint(folder, hashlib.sha256(json.dumps(identity, sort_keys=True, default=str).encode()).hexdigest())
+    return Checkpoint(folder, hashlib.sha256(json.dumps(identity, sort_keys=True, default=_plain).encode()).hexdigest())
 
 
 def close_checkpoint(folder: Path | None) -> None:

@@ -38,7 +38,7 @@ _TABLES = ("respondents", "rules", "interviewers", "spikes", "comparison", "unav
 class Checking(Options):
     """The options of `check` besides `Reading` and `Thresholds`. They mean the same as in `fit`."""
 
-    instrument: Instrument | None = option(  # noqa: RUF009 (a field, and no shared default)
+    instrument: Instrument | None = option(
         None, instruments.resolve, 'A built-in name, or your own as "pain=4,mood=3" or a JSON file. Default: inferred.'
     )
     exclude: tuple[str, ...] = option((), several(), "Show whom these rules would exclude, and how they differ.")

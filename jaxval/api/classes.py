@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxval.api.classes_search import EMPTY, Peak, class_bounds, relabelled, search
 from jaxval.api.fitted import Fit
 from jaxval.api.mixture_fit import People
 from jaxval.api.mixtures import Rows, Viewed, bootstrapped
@@ -16,7 +17,6 @@ from jaxval.api.outcome import FEW_CLUSTERS, Outcome, check_anchor, outcome_of
 from jaxval.api.problem import Problem
 from jaxval.api.uncertainty import Uncertainty
 from jaxval.engine.checkpoint import Checkpoint
-from jaxval.engine.classes import EMPTY, Peak, class_bounds, relabelled, search
 from jaxval.engine.estimate import Estimate, Failure
 from jaxval.engine.likelihood import MaximumLikelihood
 from jaxval.errors import FitError, InputError

@@ -11,9 +11,7 @@ from jaxval.options import Options, number, one_of, option, several
 
 @dataclass(frozen=True)
 class OfInstrument(Options):
-    instrument: Instrument | None = option(  # noqa: RUF009
-        None, instruments.resolve, "As in `jaxval fit`. Default: the value set's."
-    )
+    instrument: Instrument | None = option(None, instruments.resolve, "As in `jaxval fit`. Default: the value set's.")
 
 
 @dataclass(frozen=True)

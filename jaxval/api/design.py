@@ -15,7 +15,7 @@ import pandas as pd
 from jaxval.api.calls import announce, checkpoint_folder, close_checkpoint, computing
 from jaxval.api.design_outcome import make_design
 from jaxval.api.design_prior import PriorSource, build_prior, check_plannable, inherited, open_prior
-from jaxval.api.design_result import FILES, Design, csv_text
+from jaxval.api.design_result import FILES, Design
 from jaxval.api.design_rules import Order, Orders, excluded_patterns
 from jaxval.api.design_score import Score, Scorer
 from jaxval.api.design_search import find_plan
@@ -25,6 +25,7 @@ from jaxval.api.infer import infer_layout
 from jaxval.api.model import Model
 from jaxval.api.result import plain_options, provenance
 from jaxval.data.reading import Reading
+from jaxval.data.spreadsheet import csv_text
 from jaxval.data.study import Study
 from jaxval.data.tasks import Sources, listed_sources
 from jaxval.design_options import MAX_TASKS, MODEL_OPTIONS, DesignOptions

@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 from jaxval.api.design_tasks import Reader
-from jaxval.api.fitted import Fit, load
+from jaxval.api.fitted import Fit
+from jaxval.api.loading import load
 from jaxval.api.model import Model
 from jaxval.data.reading import Reading
 from jaxval.data.sources import open_table

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from jaxval.api.result import Result
+from jaxval.data.spreadsheet import csv_text
 from jaxval.data.tasks import TASK_FILES
 from jaxval.files import Content
 from jaxval.instruments import Instrument
@@ -128,7 +129,3 @@ class Design(Result):
     def _stale(self, folder: str | Path) -> list[str]:
         # Without an earlier design.json, files of these names are the user's own.
         return list(FILES) if Path(folder, "design.json").exists() else []
-
-
-def csv_text(table: pd.DataFrame) -> str:
-    return table.to_csv(index=False, lineterminator="\n", float_format="%.15g")

@@ -91,9 +91,7 @@ def _checkpoint(search: Search, starts: int, scorer: Scorer, folder: Path | None
     rules = [(s.size, s.rules.overlap, s.rules.allow_dominated) for s in search.spaces]
     loading = search.criterion.loading
     criterion = None if loading is None else f"{loading.sum():.6g}"
-    return open_checkpoint(
-        folder, "design", digest, rules, criterion, starts, search.sweeps, scorer.model.spec.to_dict()
-    )
+    return open_checkpoint(folder, "design", digest, rules, criterion, starts, search.sweeps, scorer.model.spec)
 
 
 def _run(

@@ -60,7 +60,7 @@ def exclusion_effects(
     removed = {}
     for kind, table in problem.study.tables.items():
         gone = np.stack([~table[PLACE].isin(kept.tables[kind][PLACE]) for kept in samples.values()], axis=1)
-        removed[kind] = removed_rows(*np.nonzero(gone), gone.shape)
+        removed[kind] = removed_rows(np.nonzero(gone), gone.shape)
     try:
         work = FoldWork(problem, problem.estimate(), removed)
         params = run_batches(work, len(samples), len(samples), replace(running, scheduler=None))["params"]

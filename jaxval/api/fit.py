@@ -80,7 +80,7 @@ def read_study(sources: Mapping[str, Source], spec: Spec, reading: Reading, *, a
 
 def fit_study(study: Study, spec: Spec, running: Running, folder: Path | None = None) -> Fit:
     problem = Problem.build(study, spec)
-    checkpoint = open_checkpoint(folder if spec.bootstrap else None, "bootstrap", problem.fingerprint, spec.to_dict())
+    checkpoint = open_checkpoint(folder if spec.bootstrap else None, "bootstrap", problem.fingerprint, spec)
     if spec.bayes:
         from jaxval.api.bayes import fit_bayes
 

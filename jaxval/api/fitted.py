@@ -26,7 +26,7 @@ from jaxval.files import Content
 from jaxval.instruments import DEAD
 from jaxval.options import split_options
 from jaxval.results.fit import FitRecord
-from jaxval.results.storage import earlier_files, fit_files, read_fit
+from jaxval.results.storage import earlier_files, fit_files
 from jaxval.results.wording import fit_summary
 
 _PREPARED = ("exposure", "noise_group", "ranking", ROW)
@@ -81,6 +81,8 @@ class Fit(FitRecord, Result):
             levels = [covariate.level for covariate in known if covariate.column == column]
             if not levels:
                 raise InputError(f'The fit has no covariate "{column}".')
+            if levels == [None] and not np.isfinite(pd.to_numeric(str(value), errors="coerce")):
+                raise InputError(f'The covariate "{column}" is a number, and {value!r} is not one.')
             if levels != [None] and label_of(value) not in (*levels, self._layout.references[column]):
                 raise InputError(f'The fit has no respondents with {column} "{value}".')
         columns = {c.column: pd.Series([given.get(c.column, c.centre if c.level is None else "")]) for c in known}
@@ -107,15 +109,15 @@ class Fit(FitRecord, Result):
         (kind,), columns = sources, [*self.spec.shift_by, *self.spec.scale_by]
         (options,) = split_options(reading, Reading)
         study = load_study(
-            sources, instrument=self.instrument, reading=options, respondent_columns=columns, answers=False
+            sources, instrument=self.instrument, reading=options, task_columns={kind: columns}, answers=False
         )
         given = study.tables[kind]
         tasks = given.drop(columns=["value", "years", "lower", "upper", "choice", "rank", "risk_dead"], errors="ignore")
-        tasks = tasks if "respondent" in tasks else tasks.assign(respondent=tasks.index.astype(str))
+        tasks = tasks.assign(respondent=(tasks["ranking"] if kind == "rank" else tasks.index).astype(str))
         with computing():
             study = prepare(replace(study, tables={kind: tasks}), replace(self.spec, drop_state=()))
             predict.check_tasks(self._model, study)
-            for column in self._layout.references:
+            for column in columns:
                 for value in tasks[column].unique():
                     self._covariates({column: value})
             alternatives = len(state_columns(kind, tasks)) if kind == "dce" else self._layout.alternatives
@@ -139,8 +141,3 @@ class Fit(FitRecord, Result):
 
     def _stale(self, folder: str | Path) -> list[str]:
         return earlier_files(folder)
-
-
-def load(path: str | Path, *, loss: Callable[..., Any] | None = None) -> Fit:
-    """Open a saved fit. For a custom form, give its function as `loss` to predict or to value unlisted states."""
-    return Fit(**read_fit(path, loss))

@@ -27,8 +27,8 @@ Removed = Mapping[str, Any]  # by kind, a sparse 0/1 matrix (rows of the table, 
 Refit = Callable[[int, int], tuple[np.ndarray, np.ndarray]]  # folds start to stop: estimates, and held-out loglik
 
 
-def removed_rows(rows: np.ndarray, folds: np.ndarray, shape: tuple[int, int]) -> Any:
-    return sparse.csc_array((np.ones(len(rows)), (rows, folds)), shape).sign()
+def removed_rows(places: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> Any:
+    return sparse.csc_array((np.ones(len(places[0])), places), shape).sign()
 
 
 def refit_folds(pilot: Pilot, terms: Terms, totals: Array, own_terms: bool) -> tuple[Array, Array]:
@@ -78,7 +78,7 @@ class _LikelihoodFolds:
         problem, joint = self.problem, self.restricted.joint
         tables = encode_tables(joint, problem.model.layout, problem.study, problem.people)
         self.changes = {kind: self.removed[kind] for kind in tables}
-        self.present = {kind: np.ones(len(table.rows)) for kind, table in tables.items()}
+        self.present: dict[str, np.ndarray] = {kind: np.ones(len(table.rows)) for kind, table in tables.items()}
         if "rank" in tables:
             rankings = len(tables["rank"].rows)
             partial = _with_partial_rankings(tables["rank"], problem.study.tables["rank"], self.removed["rank"])
@@ -124,7 +124,7 @@ class _LikelihoodFolds:
         return terms, np.array(totals)
 
     def bind(self, size: int) -> Refit:
-        shared, pilot, own_terms = *jax.device_put((self.terms, self.pilot)), bool(self.splits)
+        (shared, pilot), own_terms = jax.device_put((self.terms, self.pilot)), bool(self.splits)
         unit = float(self.problem.weights[self.problem.weights > 0].mean())
 
         def batch(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:

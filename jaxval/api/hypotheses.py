@@ -125,6 +125,10 @@ def likelihood_ratio(smaller: FitRecord, larger: FitRecord) -> Test:
 
     if data(smaller) != data(larger):
         raise InputError("The two fits differ in their answers, censoring, errors or link, so they are not nested.")
+    if len({(fit.spec.mixed, fit.spec.classes, fit.spec.random_responders) for fit in (smaller, larger)}) > 1:
+        raise InputError(
+            "A likelihood-ratio test does not hold between mixtures of different kinds. Compare their BIC."
+        )
     assert smaller.loglik is not None and larger.loglik is not None
     statistic, df = 2 * (larger.loglik - smaller.loglik), larger.free_parameters - smaller.free_parameters
     if df <= 0 or statistic < -1e-3:

@@ -142,8 +142,9 @@ class Model:
         if kind == "tto":
             own_sigma = layout.states[kind] if spec.heteroskedastic == "states" else ()
             recording = (spec.censor, spec.censor_above, layout.interval_width, spec.worse_than_dead == "episodic")
-            noise = (spec.errors, spec.heteroskedastic, own_sigma)
-            return Cardinal(kind, intercept, instrument, *noise, layout.tto_shapes, *recording)
+            return Cardinal(
+                kind, intercept, instrument, spec.errors, spec.heteroskedastic, own_sigma, layout.tto_shapes, *recording
+            )
         if kind == "sg":
             heteroskedastic = None if "tto" in layout.states else spec.heteroskedastic
             own_sigma = layout.states[kind] if heteroskedastic == "states" else ()

@@ -113,6 +113,10 @@ def _result_warnings(problem: Problem, parameters: pd.DataFrame, levels: pd.Data
         warnings.append(
             f"Logically inconsistent: {terms} score better than a milder level. See --monotone and --merge."
         )
+    if model.layout.covariates and model.layout.anchor.startswith("worst"):
+        warnings.append(
+            "The anchor fixes the worst state's value for the reference respondent only, not for the others."
+        )
     if not model.layout.band:
         warnings.append('No risky choice was answered "equal", so the indifference band κ is 0.')
     return warnings

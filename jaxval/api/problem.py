@@ -25,7 +25,7 @@ from jaxval.errors import FitError, InputError
 from jaxval.instruments import DEAD
 from jaxval.models.joint import Table, assemble, collapse
 from jaxval.numerics.compiling import quick_program
-from jaxval.spec import Spec
+from jaxval.spec import CustomForm, Spec
 
 _ANSWER_COLUMNS = ("lower", "upper", "exposure", "choice", "rank", "risk_a", "risk_b")
 _FAILURES = {
@@ -48,7 +48,7 @@ class Problem:
     weights: np.ndarray
     strata: np.ndarray
     answers_fingerprint: str
-    fingerprint: str  # of the answers, weights, strata and covariates
+    fingerprint: str  # of the answers, weights, strata, covariates and any custom form
 
     @staticmethod
     def build(study: Study, spec: Spec) -> Problem:
@@ -63,6 +63,8 @@ class Problem:
             people[f"covariate {column}"] = respondent_values(study, column).reindex(people.index).map(label_of)
         people = people.sort_values(["stratum", *people.columns.drop("stratum")], kind="stable")
         contents = (np.sort(people["hash"]), pd.util.hash_pandas_object(people, index=False).to_numpy())
+        if isinstance(spec.form, CustomForm):
+            contents = (contents[0], np.r_[contents[1], _custom_losses(model).view(np.uint64)])
         digests = (hashlib.sha256(content.tobytes()).hexdigest() for content in contents)
         strata = pd.factorize(people["stratum"])[0]
         return Problem(study, model, people.index, people["weight"].to_numpy(float), strata, *digests)
@@ -142,6 +144,14 @@ def linear_design(restricted: Restricted, table: Table) -> tuple[np.ndarray, np.
     origin = np.zeros(len(restriction.free_index))
     known, design = jax.device_get(quick_program(lambda at: (loss(at), jax.jacfwd(loss)(at)))(origin))
     return design[:, :-2], known
+
+
+def _custom_losses(model: Model) -> np.ndarray:
+    """Losses near the start values, by which one custom function can be told from another."""
+    form, layout = model.main.joint.form, model.layout
+    params = np.array([parameter.start for parameter in form.parameters]) + 0.01
+    features = form.encode(layout.instrument.parse_all(layout.observed_states()))
+    return np.asarray(quick_program(form.loss)(params, features), float).round(8) + 0.0
 
 
 def _respondent_hashes(study: Study) -> pd.Series:

@@ -148,7 +148,7 @@ def _simulate(
     folder: Path | None,
 ) -> Simulation:
     sizes = sorted(set(asked.respondents)) or [own_size(study)]
-    identity = (asked.studies, sizes, true.departures, true.spec.to_dict(), [s.to_dict() for s in specs.values()])
+    identity = (asked.studies, sizes, true.departures, true.spec, list(specs.values()))
     tables, rows, notes, warnings = [], [], list(study.notes), list(study.warnings)
     example: dict[str, pd.DataFrame] = {}
     for size in sizes:

@@ -14,10 +14,11 @@ import pandas as pd
 from jaxval.api.result import Result
 from jaxval.api.study_fits import Candidate
 from jaxval.api.study_work import COUNTS
+from jaxval.data.spreadsheet import csv_text
 from jaxval.data.study import KINDS
 from jaxval.files import Content
 from jaxval.instruments import Instrument
-from jaxval.results.storage import csv_text, json_text
+from jaxval.results.storage import json_text
 from jaxval.results.wording import table_text
 
 FORMAT_VERSION = 1

@@ -178,9 +178,8 @@ def _piloted(fitter: Fitter, process: Truth, names: Sequence[list[str]]) -> Fitt
         estimates = [result for result in results if isinstance(result, Estimate)]
         if len(estimates) == len(results):
             stages = zip(fitter.stages, estimators, estimates, strict=True)
-            return replace(
-                fitter, stages=tuple(stage.piloted(fitter.answers(drawn), *fitted) for stage, *fitted in stages)
-            )
+            answers = fitter.answers(drawn)
+            return replace(fitter, stages=tuple(stage.piloted(answers, way, found) for stage, way, found in stages))
     for result, own in zip(results, names, strict=True):
         if isinstance(result, Failure) and result.cause in ("uninformed", "collinear"):
             require(result, own)

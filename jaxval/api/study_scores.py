@@ -123,7 +123,7 @@ class Targets:
         fieller = model.spec.interval == "fieller"
         scorer = Scorer(model.valuation, index, ~signed, ratio, values, features, full, pairs, fieller)
         moves = np.abs(model.main.restriction.basis).any(1)
-        free = np.array([i >= len(own) or moves[i] or own[i].power == -1 and model.main.latent for i in index], bool)
+        free = np.array([i >= len(own) or moves[i] or (own[i].power == -1 and model.main.latent) for i in index], bool)
         return Targets(tuple(names[i] for i in index), levels, free, signed, scorer)
 
     def judge(self, uncertainty: Uncertainty) -> Judged:

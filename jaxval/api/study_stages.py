@@ -18,8 +18,8 @@ from jaxval.api.model import Restricted
 from jaxval.engine.closed_form import GroupMeans, Panel, RandomEffectsGLS, solve_with_slopes
 from jaxval.engine.estimate import Estimate, Estimator
 from jaxval.engine.likelihood import MaximumLikelihood
-from jaxval.engine.newton import Bounds, feasible
 from jaxval.engine.nearby import NearbyFit, Pilot
+from jaxval.engine.newton import Bounds, feasible
 from jaxval.models.joint import DEFAULT_NODES, JointModel, Table, Terms, assemble
 from jaxval.models.panel import PanelRedraw
 from jaxval.models.response import Redraw, Response
@@ -136,7 +136,9 @@ class GLSStage:
             self.panel,
             sums=Sparse(self.rows.slots[:, 0], person, loss, (len(self.design), people)),
             squares=add_up(loss**2, person, people),
-            means=self.panel.means.at[:, -1].set(add_up(loss, person, people) / jnp.maximum(self.panel.sizes, 1)),
+            means=jnp.asarray(self.panel.means)
+            .at[:, -1]
+            .set(add_up(loss, person, people) / jnp.maximum(self.panel.sizes, 1)),
         )
         slopes, (params, covariance, exists) = solve_with_slopes(panel, weights)
         influence = weights[:, None] * slopes.T

@@ -52,7 +52,7 @@ class StudyWork:
         bound = [_Bound(self, candidate, process, device) for candidate in self.candidates]
 
         def run(start: int, stop: int) -> Arrays:
-            results = {}
+            results: Arrays = {}
             for index, each in enumerate(bound):
                 spans = (range(g * self.group, min((g + 1) * self.group, self.studies)) for g in range(start, stop))
                 sums, counts = zip(*map(each.group, spans), strict=True)

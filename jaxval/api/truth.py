@@ -15,8 +15,9 @@ import pandas as pd
 
 from jaxval.api.answers import prepare
 from jaxval.api.encode import encode_tables
-from jaxval.api.fitted import Fit, load
+from jaxval.api.fitted import Fit
 from jaxval.api.infer import choice_years, infer_layout, serviceable
+from jaxval.api.loading import load
 from jaxval.api.model import Model
 from jaxval.api.outcome import check_anchor
 from jaxval.api.plan import planned_people
@@ -34,6 +35,9 @@ from jaxval.results.fit import Estimates
 from jaxval.simulating import Departures
 from jaxval.spec import TWO_STAGE_ANCHORS, Spec
 
+_OF_ESTIMATION: dict[str, Any] = dict.fromkeys(
+    ("mapping_degree", "interval", "tto_states", "drop_state", "fix", "merge", "monotone")
+)
 _ANSWERS = {"value", "years", "lower", "choice", "rank", "risk_dead"}
 
 
@@ -60,7 +64,7 @@ class TrueModel:
             anchor="worst=0" if one_duration and not cardinal else None,  # only so that no duration anchor is sought
             estimator="ml",
             random_intercept=(*spec.random_intercept, *["tto"] * (spec.estimator == "gls")),
-            **dict.fromkeys(("mapping_degree", "interval", "tto_states", "drop_state", "fix", "merge", "monotone")),
+            **_OF_ESTIMATION,
         )
         terms = dict(self.terms)
         for function, rate in self.departures.true_discounting:

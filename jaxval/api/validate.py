@@ -109,7 +109,7 @@ def make_folds(problem: Problem, by: str, count: int | None) -> tuple[list[str],
     removed = {}
     for kind, table in tables.items():
         unit = np.array([units.get_indexer(column) for column in cells[kind]], int).reshape(-1, len(table))
-        removed[kind] = removed_rows(np.nonzero(unit >= 0)[1], fold[unit[unit >= 0]], (len(table), len(labels)))
+        removed[kind] = removed_rows((np.nonzero(unit >= 0)[1], fold[unit[unit >= 0]]), (len(table), len(labels)))
     return labels, removed
 
 
@@ -149,7 +149,7 @@ def _run(name: str, problem: Problem, estimates: Any, labels: list[str], removed
     work = FoldWork(problem, estimates, removed, running.batch_size)
     results, _ = run_long(name.replace("[", "("), work, len(labels), _FOLDS_A_RANGE, running, None)
     scorings = over_draws(problem.model, results["params"], "scoring")
-    converged, left_out = np.isfinite(scorings).all(1), sum(rows.sum(0) for rows in removed.values()).astype(int)
+    converged, left_out = np.isfinite(scorings).all(1), np.sum([rows.sum(0) for rows in removed.values()], 0, int)
     loglik = np.where(converged, results["loglik"], np.nan)
     folds = pd.DataFrame({"fold": labels, "answers": left_out, "converged": converged, "loglik": loglik})
     return _Run(folds, _held_out_values(problem, scorings, removed), len(estimates[0].params))
@@ -199,7 +199,7 @@ def _validate(study: Study, specs: Mapping[str, Spec], asked: Validating, runnin
             if len(failed):
                 warnings.append(
                     f"{name}, by {by}: {len(failed)} of {len(labels)} folds had no estimate ({', '.join(failed[:8])}"
-                    f"{'...' * (len(failed) > 8)}). The ranked models are compared on the {len(common)} that all fitted."
+                    f"{'...' * (len(failed) > 8)}). Models are compared on the {len(common)} that all fitted."
                 )
     ranking = pd.DataFrame(rows).astype({"state_mae": float, "state_rmse": float})
     criterion = "state_rmse" if ranking["state_rmse"].notna().any() else "loglik"

@@ -9,9 +9,9 @@ from typing import Any
 import pandas as pd
 
 from jaxval.api.result import Result
+from jaxval.data.spreadsheet import csv_text
 from jaxval.files import Content
 from jaxval.instruments import Instrument
-from jaxval.results.storage import csv_text
 from jaxval.results.wording import table_text
 
 

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from jaxval.api.calls import computing
-from jaxval.api.fitted import Fit, load
+from jaxval.api.fitted import Fit
+from jaxval.api.loading import load
 from jaxval.api.uncertainty import Uncertainty
 from jaxval.data.formula import Addend, Count, Formula, at_level
 from jaxval.data.reading import Reading

@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -24,7 +25,10 @@ def run(out: str = "demo", bootstrap: int = 10_000) -> None:
     options = {"tto": tto, "dce": dce, **MODEL, "bootstrap": bootstrap, "seed": 1, "out": out}
     click.echo(f"Wrote a SIMULATED study of 1,000 respondents to {tto} and {dce}. Now running:\n")
     click.echo("  jaxval fit " + " ".join(f"{flag_name(k)}={shlex.quote(str(v))}" for k, v in options.items()) + "\n")
-    show(jaxval.fit(**options), out)
+    fit = jaxval.fit(**options)
+    fit = replace(fit, warnings=("These data are SIMULATED. Do not use this value set for anyone.", *fit.warnings))
+    fit.save(out)
+    show(fit, out)
     click.echo(f"Open the report: {Path(out, 'report.html')}")
 
 

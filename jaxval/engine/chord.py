@@ -59,7 +59,7 @@ def settle(
             flat = jnp.array(False)
         size = jnp.max(jnp.abs(step) / tolerance)
         # What a step leaves undone shrinks with the rate of convergence, which is trusted only so far.
-        settled = (size < 1) | ((size < 5) & (5 * size * size < jnp.max(jnp.abs(state.step) / tolerance)))
+        settled = (size < 1) | ((size < 12) & (5 * size * size < jnp.max(jnp.abs(state.step) / tolerance)))
         lost = flat | ~jnp.isfinite(size) | (state.count >= MAX_STEPS)
         return _State(state.params + step, step, gradient, scaled, multipliers, state.count + 1, settled, lost)
 
@@ -74,7 +74,7 @@ def settle(
 
 def _within(bounds: Bounds, inverse: Array, params: Array, step: Array, multipliers: Array) -> tuple[Array, Array]:
     """The step corrected for the bounds, by Gauss-Seidel sweeps over their Lagrange multipliers."""
-    pushes = bounds.matrix @ inverse
+    pushes = jnp.matmul(bounds.matrix, inverse)
     coupling, slack = pushes @ bounds.matrix.T, bounds.slack(params + step)
 
     def update(count: Array, current: Array) -> Array:

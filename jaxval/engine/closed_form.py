@@ -123,7 +123,7 @@ _solve_with_slopes = quick_program(solve_with_slopes)
 
 
 class RandomEffectsGLS(_Explicit):
-    """answer = design[task] @ coefficients + intercept + σ × error. Parameters end with log σ and intercept variance."""
+    """answer = design[task] @ coefficients + intercept + σ × error. Parameters end with log σ and Var(intercept)."""
 
     def __init__(self, design: np.ndarray, task: np.ndarray, respondent: np.ndarray, answer: np.ndarray, people: int):
         def by_task(amount: np.ndarray) -> Sparse:

@@ -192,7 +192,7 @@ class MaximumLikelihood:
 
 def step_tolerance(influence: np.ndarray) -> np.ndarray:
     """The step below which a refit has settled. The step is still taken, which leaves about a fifth of it as error."""
-    return np.clip(1e-3 * np.linalg.norm(influence, axis=0), 1e-9, 6e-6)
+    return np.clip(1e-3 * np.linalg.norm(influence, axis=0), 1e-9, 2e-6)
 
 
 def _evaluate(

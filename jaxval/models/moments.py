@@ -1,4 +1,4 @@
-"""Exact normal answers y with exposure x, reduced to sums: by state for the likelihood, by respondent for intercepts."""
+"""Exact normal answers y with exposure x, reduced to sums: by state, and for intercepts by respondent."""
 
 from __future__ import annotations
 

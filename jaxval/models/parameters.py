@@ -28,7 +28,7 @@ class Parameter:
     power: int = 0
 
     def store(self, reported: float) -> float:
-        return float({"plain": float, "log": np.log, "square": np.square}[self.stored](reported))
+        return float(np.log(reported) if self.stored == "log" else reported**2 if self.stored == "square" else reported)
 
 
 Groups = Mapping[str, tuple[Parameter, ...]]

@@ -42,7 +42,7 @@ class Rows:
         return {name: take(column, self.slots) for name, column in described.items()}
 
     def sides(self) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct alternatives: where each first occurs among the flattened slots, and every slot's alternative."""
+        """The distinct alternatives: where each first occurs in the flattened slots, and which each slot holds."""
         first, place = distinct_rows([c.ravel() for c in (self.slots, *self.tasks.values()) if c.ndim == 2])
         return first, place.reshape(self.slots.shape)
 

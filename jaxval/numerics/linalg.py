@@ -13,7 +13,7 @@ def generalised_inverse(matrix: Array, scale: Array) -> tuple[Array, Array]:
 
     A column counts as dependent on the earlier ones if its pivot is negligible beside its entry of `scale`.
     """
-    index = jnp.arange(len(matrix))
+    index, scale = jnp.arange(len(matrix)), jnp.asarray(scale)
 
     def sweep(current: Array, k: Array) -> tuple[Array, Array]:
         column, here = current[k], index == k

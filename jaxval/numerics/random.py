@@ -11,9 +11,8 @@ from statistics import NormalDist
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.polynomial import chebyshev
 
-from jaxval.numerics.special import horner, log
+from jaxval.numerics.special import horner, interpolated, log
 from jaxval.numerics.trees import Array
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -25,7 +24,7 @@ def _scaled_quantile(nodes: np.ndarray) -> np.ndarray:
     return np.array([-t * NormalDist().inv_cdf(math.exp(-0.5 / t**2)) for t in _LOW + (nodes + 1) / 2 * (_HIGH - _LOW)])
 
 
-_QUANTILE = tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(_scaled_quantile, 18))[::-1].tolist())
+_QUANTILE = interpolated(_scaled_quantile, 18)
 
 
 def stream_bits(origin: Array, position: Array) -> Array:

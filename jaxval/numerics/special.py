@@ -6,6 +6,8 @@ Each has its own derivative rule, so a gradient-only program never evaluates the
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +35,12 @@ def _smooth_tail_ratio(nodes: np.ndarray) -> np.ndarray:
     return np.array([(x + _PIVOT) * _exact_tail_ratio(x) for x in _PIVOT * (1 + nodes) / (1 - nodes)])
 
 
-_TAIL_POLYNOMIAL = tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(_smooth_tail_ratio, 20))[::-1].tolist())
+def interpolated(function: Callable[..., Any], degree: int) -> tuple[float, ...]:
+    """Coefficients for `horner` of the polynomial through a function's values at Chebyshev points in −1 to 1."""
+    return tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree))[::-1].tolist())
+
+
+_TAIL_POLYNOMIAL = interpolated(_smooth_tail_ratio, 20)
 
 
 def horner(coefficients: tuple[float, ...], x: Array) -> Array:

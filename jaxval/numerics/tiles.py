@@ -56,7 +56,7 @@ class Tiles:
 def _covers(patterns: dict[int, frozenset[int]]) -> dict[frozenset[int], list[int]]:
     """Columns grouped under the widest patterns that contain theirs."""
     groups: dict[frozenset[int], list[int]] = {}
-    containing = defaultdict(list)
+    containing: dict[int, list[frozenset[int]]] = defaultdict(list)
     for column, pattern in sorted(patterns.items(), key=lambda item: -len(item[1])):
         known = [pattern] if pattern in groups else containing[min(pattern)][:64]
         cover = next((each for each in known if pattern <= each), pattern)

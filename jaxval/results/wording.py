@@ -16,7 +16,7 @@ TABLE_NAMES = {
 }
 _ANCHORS = {
     "answers": "The answers themselves put values on the scale where full health is 1 and dead is 0.",
-    "none": "LATENT SCALE: there is no anchor, so these losses are not on the QALY scale. Give --anchor for a value set.",
+    "none": "LATENT SCALE: with no anchor, these losses are not on the QALY scale. Give --anchor for a value set.",
     "duration": "Anchored by duration: value = 1 − latent loss / latent worth of a year in full health.",
     "dead": "Anchored on dead: value = 1 − latent loss / latent loss of dead.",
     "worst": "Anchored on a given value of the worst state.",
@@ -107,7 +107,10 @@ def uncertainty_in_words(fit: FitRecord) -> str:
 
 
 def table_text(frame: pd.DataFrame, digits: int = 4) -> str:
-    return frame.to_string(index=False, na_rep="", float_format=lambda x: f"{round(x, digits) + 0.0:.{digits}f}")
+    def shown(x: float) -> str:
+        return f"{x:.1e}" if 1e-9 < abs(x) < 10**-digits / 2 else f"{round(x, digits) + 0.0:.{digits}f}"
+
+    return frame.to_string(index=False, na_rep="", float_format=shown)
 
 
 def fit_summary(fit: FitRecord) -> str:

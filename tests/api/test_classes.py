@@ -11,11 +11,11 @@ from scipy.stats import norm
 
 import jaxval
 from jaxval.api.classes import class_terms
+from jaxval.api.classes_search import relabelled
 from jaxval.api.fit import read_study
 from jaxval.api.mixture_fit import MixtureFit
 from jaxval.api.problem import Problem
 from jaxval.data.reading import Reading
-from jaxval.engine.classes import relabelled
 from jaxval.engine.estimate import Estimate
 from jaxval.engine.mixture import derivatives
 from jaxval.models.classes import Classes, Population, random_log_prob

@@ -7,6 +7,8 @@ from scipy.optimize import least_squares
 from scipy.stats import chi2
 
 import jaxval
+from tests.families import fit as small_fit
+from tests.families import study_of
 
 INSTRUMENT = "pain=2,mood=2"
 TERMS = ["pain2", "mood2", "pain2:wave=late", "mood2:wave=late", "log_scale:age"]
@@ -82,3 +84,14 @@ def test_unknown_covariates_and_groups_are_refused(fit):
 def test_bad_columns_are_refused(tto, change, options, message):
     with pytest.raises(jaxval.InputError, match=message):
         jaxval.fit(tto.assign(**change), instrument=INSTRUMENT, **options)
+
+
+def test_tasks_need_no_respondents_and_numbers_must_be_numbers():
+    tto = study_of("mapping")["tto"]
+    result = small_fit({"tto": tto.assign(income=tto["respondent"] * 1000.0)}, scale_by="income")
+    predicted = result.predict(tto=pd.DataFrame({"state": ["333", "333"], "income": [0, 90_000]}))["predicted"]
+    assert predicted.tolist() == pytest.approx([result.value("333", {"income": x})["value"][0] for x in (0, 90_000)])
+    assert "e-0" in result.summary()
+    for value in ("abc", None):
+        with pytest.raises(jaxval.InputError, match="is a number"):
+            result.value("333", {"income": value})

@@ -110,7 +110,6 @@ def test_a_saved_fit_loads_whole(fit, saved, choices):
         MixtureFit.of(loaded, _attachments={"people.json": b"{}"}).predict(dce=choices[:100])
 
 
-@pytest.mark.xfail(strict=True, reason="jaxval.load does not yet return a MixtureFit, so it predicts at the means")
 def test_a_loaded_fit_predicts_over_people(fit, saved, choices):
     pd.testing.assert_frame_equal(jaxval.load(saved).predict(dce=choices[:100]), fit.predict(dce=choices[:100]))
 

@@ -1,0 +1,155 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxval
+from jaxval.api.draw import read_tasks, tidy_study
+from jaxval.api.plan import plan_study
+from jaxval.api.simulate import studies_work
+from jaxval.api.study_work import fit_studies
+from jaxval.api.truth import settle_truth
+from jaxval.data.reading import Reading
+from jaxval.running import Running
+from jaxval.simulating import Departures
+from jaxval.spec import Spec
+from jaxval.variants import as_flags, parse_variants, specifications
+from tests.families import FAMILIES, INSTRUMENT, LOSSES, TASKS, draw, estimates, fit, simulate, study_of, tasks_of
+
+HYBRID = (("tto", "dce"), LOSSES | {"sigma": 0.3, "theta": 4})
+
+
+def work_of(tables, truth, size, **options):
+    spec = Spec(instrument=INSTRUMENT, **options)
+    study = read_tasks(tasks_of(tables), spec, Reading(), truth)
+    true = settle_truth(truth, study, spec, Departures())
+    return studies_work(study, spec, {"model": spec}, true, size, 16, Running()), true.on(plan_study(study, spec, size))
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_intervals_cover_in_every_family_and_the_program_lowers_for_cuda(name):
+    tables, truth, options = FAMILIES[name]
+    result = simulate(tables, truth, respondents=300, studies=2000, seed=1, **options)
+    overall, varying = result.overall.iloc[0], result.quantities.query("sd > 1e-9")
+    assert overall["not_converged"] == 0 and 0.94 <= overall["term_coverage"] <= 0.96
+    assert (varying["bias"].abs() < 0.25 * varying["sd"]).all()  # maximum likelihood has a bias of order 1/n
+    np.testing.assert_allclose(varying["mean_se"], varying["sd"], rtol=0.07)  # four Monte Carlo errors
+    with jax.enable_x64(True):
+        work = work_of(tables, truth, 300, seed=1, **options)[0]
+        program = jax.jit(lambda: fit_studies(work.process, work.candidates[0].fitter, 0, 2))
+        text = jax.export.export(program, platforms=["cuda"])().mlir_module()
+    assert "stablehlo" in text and "callback" not in text and "lapack" not in text
+
+
+@pytest.mark.parametrize(
+    "models",
+    [
+        {"tobit": {"censor": -0.2, "monotone": True}},
+        {"subset": {"anchor": "worst-observed", "interval": "fieller", "drop_state": TASKS["tto"]["state"][0]}},
+    ],
+)
+def test_the_summary_is_that_of_ordinary_fits_of_the_same_studies(models):
+    (options,), truth = models.values(), HYBRID[1] | {"b2": 0.01}
+    result = simulate(HYBRID[0], truth, respondents=60, studies=6, models=models).quantities.set_index("quantity")
+    with jax.enable_x64(True):
+        work, planned = work_of(HYBRID[0], truth, 60)
+        fits = [fit(tidy_study(planned, work.process, number)[0], **options) for number in range(6)]
+    rows = [each.parameters.rename(columns={"term": "state", "estimate": "value"}) for each in fits]
+    rows = pd.concat([*rows, *(each.value_set for each in fits)]).join(result["truth"], on="state")
+    rows = rows.assign(bias=rows["value"] - rows["truth"], mean_se=rows["se"])
+    rows["coverage"] = rows["truth"].between(rows["lower"] - 1e-12, rows["upper"] + 1e-12)
+    expected = rows.groupby("state")[["bias", "mean_se", "coverage"]].mean().loc[result.index]
+    np.testing.assert_allclose(result[expected.columns], expected, atol=2e-4, rtol=1e-3)
+    np.testing.assert_allclose(result["bias"], expected["bias"], atol=1e-6)
+
+
+def test_a_wrong_model_shows_its_bias_and_sizes_follow_the_square_root_law(tmp_path):
+    models = ["tobit: --censor=0", "linear:"]
+    options = {"respondents": "100,400", "studies": 400, "target_error": 0.0125, "write_study": True, "out": tmp_path}
+    result = simulate(["tto"], LOSSES | {"sigma": 0.3}, true_censor=0, models=models, **options)
+    overall, sizes = result.overall.set_index(["model", "respondents"]), result.sample_size.set_index("model")
+    assert overall.loc[("linear", 400), "state_coverage"] < 0.6 < 0.93 < overall.loc[("tobit", 400), "state_coverage"]
+    rmse = overall.loc["tobit", "state_rmse"]
+    assert rmse[100] / rmse[400] == pytest.approx(2, rel=0.1)
+    assert sizes.at["tobit", "estimated"] == pytest.approx(400 * (rmse[400] / 0.0125) ** 2, rel=0.03)
+    assert pd.isna(sizes.at["linear", "estimated"])
+    header = (tmp_path / "summary.csv").read_text().splitlines()[0]
+    assert header.startswith("respondents,quantity,truth,bias,rmse,coverage,")
+    assert pd.read_csv(tmp_path / "simulated_tto.csv")["value"].min() == 0 and not (tmp_path / ".checkpoint").exists()
+
+
+def test_studies_without_an_estimate_are_counted():
+    result = simulate(["dce"], LOSSES | {"theta": 9}, respondents=6, studies=32, anchor="worst=-0.2")
+    assert 0 < result.overall["not_converged"][0] < 1 and "had no estimate" in result.warnings[0]
+
+
+def test_a_bootstrap_inside_each_study():
+    plain = simulate(*HYBRID, respondents=60, studies=40).quantities.query("sd > 0")
+    nested = simulate(*HYBRID, respondents=60, studies=40, bootstrap=100).quantities.query("sd > 0")
+    np.testing.assert_allclose(nested["bias"], plain["bias"], atol=1e-6)
+    np.testing.assert_allclose(nested["mean_se"], plain["mean_se"], rtol=0.06)  # two estimates of one error
+    assert (nested["mean_se"] != plain["mean_se"]).all() and 0.88 < nested["coverage"].mean() < 0.99
+
+
+def test_departures_from_the_model():
+    truth, tasks = LOSSES | {"sigma": 1e-3}, {"tto": pd.DataFrame({"state": ["311", "131"]})}
+    options = {"truth": truth, "respondents": 4000, "instrument": INSTRUMENT}
+    losses = 1 - jaxval.draw_study(**tasks, **options, true_heterogeneity=0.3)["tto"]["value"][::2]
+    assert (losses.mean(), losses.std()) == pytest.approx((0.4, 0.12), abs=0.006)  # three standard errors
+    values = jaxval.draw_study(**tasks, **options, true_random_responders=0.2, true_heaping=0.05)["tto"]["value"]
+    assert np.allclose(values * 20, (values * 20).round()) and (values[::2] != 0.6).mean() == pytest.approx(
+        0.195, abs=0.02
+    )
+    timed = draw(["years"], LOSSES | {"theta": 0.6}, 3000, true_discounting="exponential=0.1")
+    row = fit(timed, discounting="exponential").parameters.set_index("term").loc["discount_rate"]
+    assert abs(row["estimate"] - 0.1) < 3 * row["se"] < 0.06
+
+
+def test_the_truth_can_be_the_fit_a_saved_fit_or_its_table(tmp_path):
+    tables, options = study_of("mapping"), {"instrument": INSTRUMENT, "value_range": "-inf,inf", "true_censor_above": 1}
+    result = fit(tables, out=tmp_path)
+    truths = (None, result, tmp_path, tmp_path / "parameters.csv", estimates(result).to_dict())
+    drawn = [jaxval.draw_study(**tables, truth=truth, **options)["tto"] for truth in truths]
+    for other in drawn[1:]:
+        pd.testing.assert_frame_equal(other, drawn[0], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"truth": LOSSES}, "no value for sigma"),
+        ({"truth": LOSSES | {"sigma": 0.2, "sgima": 1}}, 'no parameter "sgima"'),
+        ({"truth": LOSSES | {"sigma": -1}}, "must be positive"),
+        ({"respondents": None}, "--respondents"),
+        ({"models": "x: --censer=-1"}, 'Did you mean "--censor"'),
+        ({"models": "x: --weights w"}, "all models share"),
+        ({"bayes": True}, "does not take --bayes"),
+        ({"true_discounting": "exponential=0.1"}, "needs a --dce table"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(jaxval.InputError, match=message):
+        simulate(["tto"], **{"truth": LOSSES | {"sigma": 0.2}, "respondents": 10, **options})
+
+
+def test_tasks_that_cannot_identify_the_model_are_refused():
+    tasks = TASKS["tto"][TASKS["tto"]["state"].str[0] != "2"]
+    with pytest.raises(jaxval.FitError, match="a2"):
+        jaxval.simulate(tasks, truth=LOSSES | {"sigma": 0.2}, respondents=20, instrument=INSTRUMENT)
+
+
+@given(st.integers(4, 300))
+def test_every_block_keeps_its_share_at_any_size(size):
+    spec = Spec(instrument=INSTRUMENT)
+    study = read_tasks({"dce": study_of("mapping")["dce"]}, spec, Reading(), LOSSES)
+    people = plan_study(study, spec, size).tables["dce"].groupby("block")["respondent"].nunique()
+    assert people.sum() == size and people.max() - people.min() <= 1
+
+
+def test_models_read_the_same_from_python_and_from_flags():
+    models = {"a b": {"censor": -1, "terms": ["N3", "D1"], "monotone": True, "fix": {"N3": 0.1}, "errors": None}}
+    variants, base = parse_variants(models), Spec(errors="logistic")
+    assert specifications(base, parse_variants(as_flags(variants))) == specifications(base, variants)
+    assert specifications(base, variants)["a b"].errors == "normal"

@@ -1,0 +1,77 @@
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxval
+from jaxval.api.folds import FoldWork
+from jaxval.api.validate import make_folds
+from jaxval.engine.batches import run_batches
+from jaxval.running import Running
+from tests.families import ANY_VALUE, FAMILIES, INSTRUMENT, dummies, estimates, fit, problem_of, study_of
+
+
+def validate(tables, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxval.JaxvalWarning)
+        return jaxval.validate(**tables, instrument=INSTRUMENT, quiet=True, **ANY_VALUE, **options)
+
+
+@pytest.mark.parametrize(
+    "name", ["multiplicative censored random intercept", "exploded logit", "exploded probit", "gls", "mapping"]
+)
+def test_a_fold_equals_the_ordinary_fit_without_its_state(name, float64):
+    tables, options = study_of(name), FAMILIES[name][2]
+    problem = problem_of(tables, **options)
+    labels, removed = make_folds(problem, "state", None)
+    params = run_batches(FoldWork(problem, problem.estimate(), removed), len(labels), 32, Running())["params"][3]
+    ordinary = fit(tables, drop_state=labels[3], **options)._estimates.point
+    np.testing.assert_allclose(params[np.isfinite(params)], ordinary, atol=1e-5)
+
+
+def test_measures_are_those_of_least_squares_by_hand(tmp_path):
+    tto = study_of("mapping")["tto"]
+    result = validate(
+        {"tto": tto}, by="block,respondent", models={"main": {}, "flat": {"merge": "a1=a2=a3"}}, out=tmp_path
+    )
+    x, loss, predicted, loglik = dummies(tto["state"]), 1 - tto["value"], pd.Series(np.nan, tto.index), 0.0
+    for block in range(4):
+        out = tto["block"] == block
+        coefficients, squares = np.linalg.lstsq(x[~out], loss[~out])[:2]
+        predicted[out] = 1 - x[out] @ coefficients
+        loglik += stats.norm.logpdf(tto["value"][out], predicted[out], np.sqrt(squares[0] / (~out).sum())).sum()
+    error, best = predicted - tto["value"], result.ranking.iloc[0]
+    assert result.ranking["model"].tolist() == ["main", "flat"] * 2
+    assert best["state_mae"] == pytest.approx(error.groupby(tto["state"]).mean().abs().mean())
+    assert (best["answer_rmse"], best["loglik"]) == pytest.approx((np.sqrt((error**2).mean()), loglik))
+    assert result.folds.query("by == 'respondent' and model == 'main'")["answers"].tolist() == [72] * 10
+    assert (tmp_path / "validation.csv").exists() and (tmp_path / "report.html").exists()
+
+
+def test_a_fold_that_holds_the_only_sight_of_a_level_fails_and_leaks_nothing():
+    tto = study_of("mapping")["tto"]
+    only = tto.loc[tto["state"].str[0] == "2", "state"].iloc[0]
+    result = validate({"tto": tto[(tto["state"].str[0] != "2") | (tto["state"] == only)]})
+    assert result.folds.loc[~result.folds["converged"], "fold"].tolist() == [only]
+    assert only not in set(result.states["state"]) and only in result.warnings[0]
+
+
+def test_bad_input():
+    tto = study_of("mapping")["tto"]
+    with pytest.raises(jaxval.InputError, match='Add a column "block"'):
+        validate({"tto": tto.drop(columns="block")}, by="block")
+    with pytest.raises(jaxval.InputError, match="fewer --folds"):
+        validate({"tto": tto}, folds=50)
+
+
+def test_leave_one_state_out_on_norway_equals_ordinary_refits(shared):
+    tables = {kind: shared / "norway" / f"{kind}.csv" for kind in ("tto", "dce")}
+    models = {form: {"form": form} for form in ("main", "multiplicative")}
+    result = jaxval.validate(**tables, censor=-1, models=models, quiet=True)
+    assert (result.ranking["failed"] == 0).all() and (result.ranking["folds"] == 86).all()
+    for form in models:
+        refit = jaxval.fit(**tables, censor=-1, form=form, drop_state="55555")
+        held_out = result.states.set_index(["model", "state"]).at[(form, "55555"), "predicted"]
+        assert held_out == pytest.approx(refit.value("55555")["value"][0], abs=1e-6) and len(estimates(refit)) > 9

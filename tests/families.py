@@ -1,0 +1,123 @@
+"""A small simulated study for each model family, on an instrument of three dimensions with three levels."""
+
+import functools
+import itertools
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import jaxval
+
+INSTRUMENT = "a=3,b=3,c=3"
+STATES = ["".join(levels) for levels in itertools.product("123", repeat=3)]
+LOSSES = {"a2": 0.15, "a3": 0.40, "b2": 0.12, "b3": 0.33, "c2": 0.18, "c3": 0.47}
+ANY_VALUE = {"value_range": "-inf,inf"}
+
+
+def _tasks():
+    generator = np.random.default_rng(0)
+    pairs = np.array([generator.choice(STATES, 2, replace=False) for _ in range(32)])
+    dce = pd.DataFrame({"block": np.arange(32) % 4, "state_a": pairs[:, 0], "state_b": pairs[:, 1]})
+    states = [*generator.permutation(STATES[1:-1])[:20], *["333"] * 4]
+    valued = pd.DataFrame({"block": np.arange(24) % 4, "state": states})
+    risk = dce.assign(**{f"risk_{side}": generator.choice([0.2, 0.5, 0.7, 0.9], 32) for side in "ab"})
+    risk.loc[::3, "state_b"] = "dead"
+    return {
+        "tto": valued,
+        "sg": valued,
+        "dce": dce,
+        "years": dce.assign(**{f"years_{side}": generator.choice([1, 4, 7, 10], 32) for side in "ab"}),
+        "rank": pd.concat([valued, pd.DataFrame({"block": range(4), "state": "dead"})]),
+        "risk": risk,
+    }
+
+
+TASKS = _tasks()
+SIGMA_BY_LEVEL = {"log_sigma": -1.6, **{f"log_sigma_{term}": loss / 2 for term, loss in LOSSES.items()}}
+FRACTIONS = {"a": 0.4, "b": 0.33, "c": 0.47, "L2": 0.35}
+
+# name: (tables, truth, options)
+FAMILIES = {
+    "censored heteroskedastic hybrid": (
+        ("tto", "dce"),
+        LOSSES | SIGMA_BY_LEVEL | {"theta": 4},
+        {"censor": -0.3, "heteroskedastic": "levels"},
+    ),
+    "multiplicative censored random intercept": (
+        ("tto",),
+        FRACTIONS | {"log_sigma": -1.6, "log_sigma_loss": 0.5, "intercept_sd_tto": 0.15},
+        {"form": "multiplicative", "censor": -0.3, "heteroskedastic": "mean", "random_intercept": "tto"},
+    ),
+    "logistic": (("tto",), LOSSES | {"sigma": 0.15}, {"errors": "logistic", "censor": -0.3}),
+    "gls": (("tto",), LOSSES | {"sigma": 0.2, "intercept_sd_tto": 0.15}, {"estimator": "gls"}),
+    "probit random intercept": (
+        ("dce",),
+        LOSSES | {"theta": 2.5, "intercept_sd_dce": 0.6},
+        {"link": "probit", "random_intercept": "dce", "anchor": "worst=-0.2"},
+    ),
+    "discounted duration": (("years",), LOSSES | {"theta": 0.6, "discount_rate": 0.08}, {"discounting": "exponential"}),
+    "exploded logit": (("rank",), LOSSES | {"theta_rank": 4}, {"anchor": "dead"}),
+    "exploded probit": (("rank",), LOSSES | {"theta_rank": 2.5}, {"anchor": "dead", "link": "probit"}),
+    "risky choices and gambles": (
+        ("risk", "sg"),
+        LOSSES | {"sigma_risk": 0.2, "kappa": 0.04, "gamma": 1.3, "sigma_sg": 0.04},
+        {"weighting": "power"},
+    ),
+    "mapping": (("tto", "dce"), LOSSES | {"sigma": 0.2, "theta": 4}, {"anchor": "mapping"}),
+    "worst predicted": (
+        ("tto", "dce"),
+        LOSSES | {"sigma": 0.2, "theta": 4, "intercept_sd_tto": 0.15},
+        {"anchor": "worst-predicted", "random_intercept": "tto"},
+    ),
+}
+
+
+def tasks_of(tables):
+    return {"dce" if name == "years" else name: TASKS[name] for name in tables}
+
+
+def draw(tables, truth, respondents=120, seed=1, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxval.JaxvalWarning)
+        tasks = tasks_of(tables)
+        return jaxval.draw_study(
+            **tasks, truth=truth, respondents=respondents, seed=seed, instrument=INSTRUMENT, **options
+        )
+
+
+@functools.cache
+def study_of(name):
+    tables, truth, options = FAMILIES[name]
+    return draw(tables, truth, **options)
+
+
+def fit(tables, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxval.JaxvalWarning)
+        return jaxval.fit(**tables, **{"instrument": INSTRUMENT, "quiet": True, **ANY_VALUE, **options})
+
+
+def simulate(tables, truth, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxval.JaxvalWarning)
+        return jaxval.simulate(**tasks_of(tables), truth=truth, instrument=INSTRUMENT, quiet=True, **options)
+
+
+def problem_of(tables, **options):
+    from jaxval.api.fit import read_study
+    from jaxval.api.problem import Problem
+    from jaxval.data.reading import Reading
+    from jaxval.spec import Spec
+
+    spec = Spec(instrument=INSTRUMENT, **options)
+    return Problem.build(read_study(tables, spec, Reading(**ANY_VALUE)), spec)
+
+
+def dummies(states):
+    """Level dummies, written apart from jaxval."""
+    return np.array([[code[d] == k for d in range(3) for k in "23"] for code in states], float)
+
+
+def estimates(result):
+    return result.parameters.set_index("term")["estimate"]
