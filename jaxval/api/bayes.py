@@ -60,6 +60,7 @@ def fit_bayes(problem: Problem, running: Running) -> Fit:
         "priors": priors,
         "chains": bayes_checks.chains_table(chains),
     }
+    warnings += bayes_checks.misfit_warnings(tables["posterior_predictive"])
     return replace(
         fit,
         parameters=parameters,

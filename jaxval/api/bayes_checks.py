@@ -163,3 +163,15 @@ def posterior_warnings(parameters: pd.DataFrame, priors: pd.DataFrame, draws: np
             "from zero, and is pulled towards it. Widen --priors."
         )
     return warnings
+
+
+def misfit_warnings(predictive: pd.DataFrame) -> list[str]:
+    """Figures share respondents and so are correlated; hence a limit far above the 5% expected outside."""
+    outside = ~predictive["observed"].between(predictive["lower"] - 1e-9, predictive["upper"] + 1e-9)
+    counts = outside.groupby(predictive["table"]).agg(["sum", "size"])
+    return [
+        f"THE MODEL MISFITS: {counts.at[kind, 'sum']:,} of {counts.at[kind, 'size']:,} {figures} lie outside their 95% "
+        "predictive intervals, so the values may be biased. Compare them with a fit without --bayes."
+        for kind, figures in {"tto": "states' mean TTO answers", "dce": "pairs' choice shares"}.items()
+        if kind in counts.index and counts.at[kind, "sum"] > max(3, counts.at[kind, "size"] / 4)
+    ]

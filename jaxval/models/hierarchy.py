@@ -24,8 +24,10 @@ from jaxval.models.tto import Cardinal
 from jaxval.numerics.special import log_sigmoid
 from jaxval.numerics.trees import Array, pytree, static
 
-# spread = unit × softplus(position). A logarithm would be too steep on the right for a spread that may be zero.
-_UNITS = {"tto": {"sd_tto": 0.01, "sigma_cv": 0.05}, "dce": {"sd_dce": 0.1}}
+# spread = unit × sinh(softplus(position)): like a logarithm far from zero and very near it, and linear in between,
+# where a logarithm would be too steep for a spread that may be zero. _SOFTNESS sets how near "very near" is.
+_UNITS = {"tto": {"sd_tto": 0.2, "sigma_cv": 0.3}, "dce": {"sd_dce": 0.4}}
+_SOFTNESS = 0.1
 _STARTS = {"sd_tto": 0.08, "sigma_cv": 0.4, "sd_dce": 0.3}
 
 
@@ -83,7 +85,8 @@ class Hierarchy:
 
     def spreads(self, positions: Array) -> Array:
         raw = positions[..., self.basis.shape[1] : self.shared]
-        return self._units * raw.__array_namespace__().logaddexp(raw, 0.0)
+        xp = raw.__array_namespace__()
+        return self._units * xp.sinh(_SOFTNESS * xp.logaddexp(raw, 0.0))
 
     def _factors(self, positions: Array) -> Array:
         # Choice shares fix utilities only relative to the noise that sd_dce adds, so that ratio is what is sampled.
@@ -102,7 +105,7 @@ class Hierarchy:
 
     def start(self, free: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A position scattered far more widely about `free` than a posterior usually is."""
-        spreads = np.array([_STARTS[name] for name in spread_names(self.model)]) / self._units
+        spreads = np.arcsinh([_STARTS[name] for name in spread_names(self.model)] / self._units) / _SOFTNESS
         shared = np.concatenate([free, spreads]) * rng.uniform(0.5, 1.5, self.shared)
         return np.concatenate([shared, rng.normal(size=sum(part.size for part in self.parts))])
 
@@ -120,7 +123,8 @@ class Hierarchy:
         free, raw = self.under_prior(position), position[self.basis.shape[1] : self.shared]
         logarithms = jnp.where(self.logged, free, 0.0)
         natural = jnp.concatenate([jnp.where(self.logged, jnp.exp(logarithms), free), self.spreads(position)])
-        log_jacobian = logarithms.sum() + log_sigmoid(raw).sum()
+        steepness = log_sigmoid(raw) + 0.5 * jnp.log1p((self.spreads(position) / self._units) ** 2)
+        log_jacobian = logarithms.sum() + steepness.sum()
         if len(self.parts) > 1:
             log_jacobian += jnp.log(self._factors(position)).sum()
         log_prior = log_jacobian - 0.5 * ((natural / self.prior_scales) ** 2).sum()

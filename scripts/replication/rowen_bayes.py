@@ -28,8 +28,11 @@ def run(data: Path | None) -> Iterator[Row]:
     for states, theta in THETA.items():
         losses, label = LOSSES[f"bayes_{states}"], f"Bayesian method 4, {states} states"
         study = rowen_study.draw(states, losses[rowen_study.TERMS].to_numpy(), theta)
-        fit = jaxval.fit(**study, **rowen_study.OPTIONS, tto_states=states if states < 99 else None)
+        # With one or two TTO answers each, σ and sd_tto are hard to tell apart, and the default steps diverge.
+        subset = {"tto_states": states, "target_acceptance": 0.95} if states < 99 else {}
+        fit = jaxval.fit(**study, **rowen_study.OPTIONS, **subset, draws=500)
         yield from condensed(recovered(label, losses.to_dict(), fit.parameters))
         yield from recovered(label, {"theta": theta}, fit.parameters)
         yield from condensed(recovered(f"{label}, assumed", ASSUMED, fit.parameters))
         yield Row("simulated", f"{label}: largest R-hat of the losses", 1, fit.parameters["r_hat"][:20].max(), 0.01)
+        yield Row("simulated", f"{label}: largest R-hat of all", 1, fit.parameters["r_hat"].max())

@@ -82,6 +82,8 @@ def test_a_true_model_predicts_its_answers(hybrid):
     inside = check["observed"].between(check["lower"], check["upper"])
     assert set(check["table"]) == {"tto", "tto_distribution", "dce"}
     assert inside.mean() > 0.9 and inside[check["table"] == "tto_distribution"].all()
+    assert not bayes_checks.misfit_warnings(check)
+    assert "MISFITS" in bayes_checks.misfit_warnings(check.assign(observed=check["observed"] - 0.15))[0]
     states = check[check["table"] == "tto"].set_index("label")
     np.testing.assert_allclose(states["observed"], STUDY["tto"].groupby("state")["value"].mean(), atol=1e-9)
     assert (states["upper"] - states["lower"]).max() < 0.3  # about 4 × 0.25 / √22

@@ -135,7 +135,7 @@ def test_jumps_of_sigma_keep_its_conditional_posterior():
     tto = pd.DataFrame({"respondent": range(copies)}).merge(answers, "cross")
     with computing():
         _, hierarchy = build({"tto": tto})
-        shared, grid = np.array([0.2, 0.4, 0.2, 0.4, -1.0, 15.0, 30.0]), np.linspace(-45, 8, copies)
+        shared, grid = np.array([0.2, 0.4, 0.2, 0.4, -1.0, 7.0, 23.0]), np.linspace(-45, 8, copies)
 
         def each(position):
             p, ((part, described, unknown),) = hierarchy._unpack(position)
