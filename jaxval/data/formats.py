@@ -52,7 +52,7 @@ def _extra(module: str, name: str) -> Any:
         return importlib.import_module(module)
     except ImportError:
         raise InputError(
-            f'Reading {name} needs {module.split(".")[0]}. Run pip install "jaxval[files]", or save the table as CSV.'
+            f'Reading {name} needs {module.split(".")[0]}. Install the extra (pip install ".[parquet]"), or use CSV.'
         ) from None
 
 
@@ -120,7 +120,9 @@ def frame_table(
 
 
 def _read_labelled(content: bytes, name: str, reading: Reading, suffix: str, kind: str) -> Table:
-    read = getattr(_extra("pyreadstat", name), f"read_{suffix}")
+    import pyreadstat
+
+    read = getattr(pyreadstat, f"read_{suffix}")
     with tempfile.TemporaryDirectory() as folder, _parsing(name, kind):
         path = Path(folder, f"table.{suffix}")
         path.write_bytes(content)

@@ -85,6 +85,6 @@ def test_a_cut_file_is_refused(clean, load, tmp_path, suffix):
 
 
 def test_a_missing_library_names_the_extra(load, write, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    with pytest.raises(InputError, match=r"jaxval\[files\]"):
-        load("tto", write(b"$FL2"))
+    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
+    with pytest.raises(InputError, match=r"\[parquet\]"):
+        load("tto", write(b"PAR1"))
