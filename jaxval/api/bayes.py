@@ -67,7 +67,7 @@ def fit_bayes(problem: Problem, running: Running) -> Fit:
         converged=converged,
         tables=tables,
         # Last, where the command line shows them most plainly.
-        warnings=(*(warning.replace("--monotone and ", "") for warning in fit.warnings), *warnings),
+        warnings=(*fit.warnings, *warnings),
         _words=_words(problem, priors, parameters, chains, converged),
         _attachments={"posterior.nc": netcdf_bytes(list(parameters["term"]), draws, chains.statistics)},
     )
@@ -78,7 +78,7 @@ def _require_extra() -> None:
         try:
             importlib.import_module(package)
         except ImportError:
-            raise InputError(f'--bayes needs {package}. Install the extra: pip install "jaxval[bayes]".') from None
+            raise InputError(f'--bayes needs {package}. Install the extra: pip install ".[bayes]".') from None
 
 
 def priors_of(problem: Problem) -> pd.DataFrame:

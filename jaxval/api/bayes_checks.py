@@ -18,6 +18,7 @@ from jaxval.spec import TWO_STAGE_ANCHORS
 # Both as Vehtari et al. (2021) advise for four chains.
 MAX_R_HAT = 1.01
 MIN_ESS = 400
+MAX_DIVERGENT = 0.005  # share of transitions; fewer get a warning, but do not fail the run
 _MAX_NUMBERS = 20_000_000  # in one of the arrays that hold each respondent's design
 
 _PEOPLE = "Each respondent already has their own coefficients"
@@ -125,9 +126,12 @@ def sampling_warnings(parameters: pd.DataFrame, chains: Chains) -> tuple[bool, l
         warnings.append(f"{capped:.0%} of the trajectories were cut short at their longest. Raise --warmup.")
     if (bfmi := chains_table(chains)["bfmi"].min()) < 0.2:
         warnings.append(f"A chain explores energy slowly (BFMI {bfmi:.2f}), and may miss the tails. Raise --draws.")
+    often = statistics["diverging"].mean() >= MAX_DIVERGENT
     if diverged:
         warnings.append(
-            f"NOT CONVERGED: {diverged:,} of {statistics['diverging'].size:,} transitions DIVERGED, so the draws may "
+            "NOT CONVERGED: "
+            * bool(often)
+            + f"{diverged:,} of {statistics['diverging'].size:,} transitions DIVERGED, so the draws may "
             "miss part of the posterior. Raise --target-acceptance (try 0.95), or narrow --priors."
         )
     if disagree.any() or stuck:
@@ -136,7 +140,7 @@ def sampling_warnings(parameters: pd.DataFrame, chains: Chains) -> tuple[bool, l
             f"NOT CONVERGED: THE CHAINS DISAGREE. {'A chain never moved' if stuck else cause}. "
             "Do not use these estimates. Raise --warmup and --draws."
         )
-    return not (diverged or stuck or disagree.any()), warnings
+    return not (often or stuck or disagree.any()), warnings
 
 
 def posterior_warnings(parameters: pd.DataFrame, priors: pd.DataFrame, draws: np.ndarray) -> list[str]:

@@ -110,9 +110,8 @@ def _result_warnings(problem: Problem, parameters: pd.DataFrame, levels: pd.Data
             warnings.append(f"{row.term} is negative: those answers prefer the states that the others find worse.")
     if levels is not None and levels["inconsistent"].any():
         terms = ", ".join(levels.loc[levels["inconsistent"], "term"])
-        warnings.append(
-            f"Logically inconsistent: {terms} score better than a milder level. See --monotone and --merge."
-        )
+        remedy = "--merge" if model.spec.bayes else "--monotone and --merge"
+        warnings.append(f"Logically inconsistent: {terms} score better than a milder level. See {remedy}.")
     if model.layout.covariates and model.layout.anchor.startswith("worst"):
         warnings.append(
             "The anchor fixes the worst state's value for the reference respondent only, not for the others."

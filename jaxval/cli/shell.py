@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import Field
 from typing import Any, Protocol
 
 import click
@@ -29,6 +30,31 @@ class Result(Protocol):
     def summary(self) -> str: ...
 
 
+# In the order of the help. Flags of any other group are the command's own, and come first.
+_SECTIONS = {
+    "Spec": "Model",
+    "Heterogeneity": "How people differ",
+    "Sampling": "Bayesian model",
+    "Departures": "Departures from the truth",
+    "Thresholds": "Thresholds of the screens",
+    "Reading": "Reading tables",
+    "Running": "Long runs",
+}
+
+
+class _Flag(click.Option):
+    section = "Options"
+
+
+class _Command(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title in ("Options", *_SECTIONS.values()):
+            flags = [flag for flag in self.get_params(ctx) if getattr(flag, "section", "Options") == title]
+            if records := [record for flag in flags if (record := flag.get_help_record(ctx))]:
+                with formatter.section(title):
+                    formatter.write_dl(records)
+
+
 def table_flags(*kinds: str) -> list[click.Parameter]:
     return [click.Option([f"--{kind}"], metavar="FILE", help=_TABLES[kind]) for kind in kinds or _TABLES]
 
@@ -39,18 +65,21 @@ def out_flag(help: str = "Folder for the files. Without it, nothing is written."
 
 def group_flags(*groups: Any, skip: Iterable[str] = ()) -> list[click.Parameter]:
     """One flag for each field of these option groups. Values stay text: the groups parse them."""
-    flags: list[click.Parameter] = []
-    for field in (field for group in groups for field in fields(group) if field.name not in skip):
-        parse, help, names = field.metadata["parse"], field.metadata["help"], [flag_name(field.name), field.name]
-        if parse is switch:
-            flags.append(click.Option(names, is_flag=True, help=help))
-            continue
+    return [_flag(group, field) for group in groups for field in fields(group) if field.name not in skip]
+
+
+def _flag(group: type, field: Field[Any]) -> click.Option:
+    parse, help, names = field.metadata["parse"], field.metadata["help"], [flag_name(field.name), field.name]
+    if parse is switch:
+        flag = _Flag(names, is_flag=True, help=help)
+    else:
         if field.default not in (None, ()):
             parts = field.default if isinstance(field.default, tuple) else (field.default,)
             help += f" Default: {','.join(f'{part:g}' if isinstance(part, float) else str(part) for part in parts)}."
-        repeatable = getattr(parse, "repeatable", False)
-        flags.append(click.Option(names, metavar=field.metadata["metavar"], help=help, multiple=repeatable))
-    return flags
+        flag = _Flag(names, metavar=field.metadata["metavar"], help=help, multiple=getattr(parse, "repeatable", False))
+    declared_in = next(base for base in group.__mro__ if field.name in getattr(base, "__annotations__", ()))
+    flag.section = _SECTIONS.get(declared_in.__name__, flag.section)
+    return flag
 
 
 def given(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -60,7 +89,7 @@ def given(values: Mapping[str, Any]) -> dict[str, Any]:
 
 def make_command(run: Callable[..., None], flags: list[click.Parameter]) -> click.Command:
     """A command whose help is the docstring of `run`, which receives the flags that were typed."""
-    return click.Command(None, callback=lambda **values: run(**given(values)), params=flags, help=run.__doc__)
+    return _Command(None, callback=lambda **values: run(**given(values)), params=flags, help=run.__doc__)
 
 
 def show(result: Result, out: str | None) -> None:

@@ -23,7 +23,7 @@ def run(data: Path | None) -> Iterator[Row]:
     for states, found in zip(THETA, compared.value_sets["inconsistent"], strict=True):
         yield Row("printed", f"Inconsistent coefficients: Bayesian, {states} states", INCONSISTENT[states], found, 0)
     if importlib.util.find_spec("blackjax") is None:
-        print('The Bayesian fits are left out: they need pip install "jaxval[bayes]".')
+        print('The Bayesian fits are left out: they need pip install ".[bayes]".')
         return
     for states, theta in THETA.items():
         losses, label = LOSSES[f"bayes_{states}"], f"Bayesian method 4, {states} states"

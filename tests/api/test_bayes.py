@@ -143,17 +143,17 @@ def test_censored_tto_alone_from_people_who_do_not_differ():
     assert 0.15 < share["lower"] < share["observed"] < share["upper"]
 
 
-@pytest.mark.parametrize("fault", ["none", "diverging", "stuck"])
+@pytest.mark.parametrize("fault", ["none", "one divergence", "diverging", "stuck"])
 def test_divergences_and_stuck_chains_are_not_convergence(fault):
     rng = np.random.default_rng(0)
     shared, ones = rng.normal(size=(4, 500, 1)), np.ones((4, 500))
     statistics = {"diverging": ones < 0, "energy": rng.normal(size=(4, 500))}
     chains = Chains(shared, shared[0], statistics | dict.fromkeys(("n_steps", "step_size", "acceptance_rate"), ones))
-    statistics["diverging"][0, 0] = fault == "diverging"
+    statistics["diverging"][0, : {"one divergence": 1, "diverging": 10}.get(fault, 0)] = True
     chains = replace(chains, shared=shared * (fault != "stuck"))
     converged, said = bayes_checks.sampling_warnings(bayes_checks.mixing_table(shared).assign(term="a"), chains)
-    assert converged == (fault == "none") == (not said)
-    assert all(warning.startswith("NOT CONVERGED") for warning in said)
+    assert converged == (fault in ("none", "one divergence")) and bool(said) == (fault != "none")
+    assert all(warning.startswith("NOT CONVERGED") != converged for warning in said)
 
 
 FEW = {kind: table[:48] for kind, table in STUDY.items()}
@@ -192,7 +192,7 @@ def test_one_respondent_is_refused():
 
 def test_the_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "blackjax", None)
-    with pytest.raises(InputError, match=r"jaxval\[bayes\]"):
+    with pytest.raises(InputError, match=r"\[bayes\]"):
         fit(FEW)
 
 

@@ -75,3 +75,9 @@ def test_the_demo_overwrites_no_file_of_the_users(tmp_path):
     (tmp_path / "tto.csv").write_text("mine")
     result = CliRunner().invoke(cli, ["demo", f"--out={tmp_path}"])
     assert result.exit_code == 2 and (tmp_path / "tto.csv").read_text() == "mine"
+
+
+def test_chains_that_disagree_exit_3_and_keep_their_files(run, tmp_path):
+    result = run("fit", "--bayes", "--warmup=20", "--draws=20", "--chains=2", "--out=out")
+    assert result.exit_code == 3 and "CHAINS DISAGREE" in result.stderr
+    assert not jaxval.load(tmp_path / "out").converged
