@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jaxval.api.calls import Source, announce, computing
 from jaxval.api.encode import ranking_places
 from jaxval.api.plan import own_size, plan_study
 from jaxval.api.truth import PlannedTruth, settle_truth
+from jaxval.api.truth_sources import GivenTruth, open_truth
 from jaxval.data.load import load_study
 from jaxval.data.reading import Reading
 from jaxval.data.study import ROW, Study
@@ -26,6 +28,7 @@ from jaxval.numerics.compiling import quick_program
 from jaxval.options import split_options
 from jaxval.simulating import Departures, Simulating
 from jaxval.spec import Spec
+from jaxval.variants import UNBATCHED
 
 draw_answers = quick_program(Truth.__call__)
 
@@ -56,18 +59,31 @@ def draw_study(
     if len(sizes) > 1:
         raise InputError("draw_study draws one study. Give one number of respondents.")
     sources = {"tto": tto, "dce": dce, "rank": rank, "risk": risk, "sg": sg, "stacked": stacked}
-    study = read_tasks(sources, spec, reading, truth)
+    given = open_truth(truth)
+    unused = set(spec.changed()) - {"instrument", "seed", "weights"} if given and given.fit else set()
+    if unused := sorted(unused | set(spec.changed()) & {"exclude", *UNBATCHED}):
+        raise InputError(f"draw_study cannot use {unused[0]} with this truth. Fit with it, and give that fit alone.")
+    carried = carrying(spec, (), given)
+    study = read_tasks(sources, carried, reading, given)
     size = sizes[0] if sizes else own_size(study)
     with computing():
-        planned = settle_truth(truth, study, spec, departures).on(plan_study(study, spec, size))
+        planned = settle_truth(given, study, spec, departures).on(plan_study(study, carried, size))
         tables, warnings = tidy_study(planned, planned.process(spec.seed, size))
     announce((*study.warnings, *warnings))
     return tables
 
 
-def read_tasks(sources: Mapping[str, Source], spec: Spec, reading: Reading, truth: Any) -> Study:
+def carrying(spec: Spec, others: Iterable[Spec], truth: GivenTruth | None) -> Spec:
+    """The specification, naming every column that the truth or another model needs the plan to carry."""
+    specs = [spec, *others, *([truth.fit.spec] if truth and truth.fit else [])]
+    columns = tuple(dict.fromkeys(column for each in specs for column in (*each.shift_by, *each.scale_by)))
+    noise_by = next((each.noise_by for each in specs if each.noise_by), None)
+    return replace(spec, shift_by=columns, scale_by=(), noise_by=noise_by, estimator="ml")
+
+
+def read_tasks(sources: Mapping[str, Source], spec: Spec, reading: Reading, truth: GivenTruth | None) -> Study:
     """The tables, with their answers if the truth is to be fitted to them."""
-    instrument = spec.instrument or getattr(truth, "instrument", None)
+    instrument = spec.instrument or (truth.fit.instrument if truth and truth.fit else None)
     try:
         return load_study(
             sources,

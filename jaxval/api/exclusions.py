@@ -57,10 +57,12 @@ def exclusion_effects(
     samples = {rule: apply_rules(screened, [rule], thresholds)[0] for rule in report["rule"]}
     samples = {"none": screened, **samples, **({"all of these": everything} if len(samples) > 1 else {})}
     problem = Problem.build(_numbered(study), spec)
-    removed = {}
+    removed, by_table = {}, []
     for kind, table in problem.study.tables.items():
         gone = np.stack([~table[PLACE].isin(kept.tables[kind][PLACE]) for kept in samples.values()], axis=1)
         removed[kind] = removed_rows(np.nonzero(gone), gone.shape)
+        by_table.append([table["respondent"][~rows] for rows in gone.T])
+    remaining = list(zip(*by_table, strict=True))
     try:
         work = FoldWork(problem, problem.estimate(), removed)
         params = run_batches(work, len(samples), len(samples), replace(running, scheduler=None))["params"]
@@ -80,10 +82,8 @@ def exclusion_effects(
     table = pd.DataFrame(
         {
             "rule": list(samples),
-            "respondents": [
-                pd.concat([t["respondent"] for t in s.tables.values()]).nunique() for s in samples.values()
-            ],
-            "answers": [sum(map(len, sample.tables.values())) for sample in samples.values()],
+            "respondents": [pd.concat(own).nunique() for own in remaining],
+            "answers": [sum(map(len, own)) for own in remaining],
             "lowest_value": values.min(0),
             "mean_change": change.mean(0),
             "mean_absolute_change": np.abs(change).mean(0),

@@ -55,7 +55,8 @@ def fit(
         with computing(running):
             result = fit_study(without_excluded(study, spec, thresholds), spec, running, folder)
             if spec.exclude:
-                effects, doubts = exclusion_effects(study, spec, thresholds, running)
+                same_states = replace(spec, tto_states=spec.tto_states and result._layout.states["tto"])
+                effects, doubts = exclusion_effects(study, same_states, thresholds, running)
                 tables = {**result.tables, "exclusions": effects}
                 result = replace(result, tables=tables, warnings=(*result.warnings, *doubts))
     except JaxvalError as error:

@@ -50,9 +50,25 @@ def outcome_of(problem: Problem, stages: Sequence[Estimate]) -> Outcome:
     covariance = clustered_covariance(influence, clusters) if spec.se == "cluster" else model_covariance(stages)
     estimates = Estimates(np.concatenate([stage.params for stage in stages]), covariance)
     warnings = list(_stage_warnings(problem, stages))
-    if spec.se == "cluster" and clusters < max(FEW_CLUSTERS, len(estimates.point) + 1):
-        warnings.append(f"With only {clusters} respondents, clustered errors are too small. Compare --se hessian.")
+    if spec.se == "cluster" or spec.bootstrap:
+        warnings += _cluster_warnings(problem, stages[0], len(estimates.point))
     return Outcome(estimates, stages[0].loglik, len(stages[0].params), influence, warnings=warnings)
+
+
+def _cluster_warnings(problem: Problem, stage: Estimate, parameters: int) -> list[str]:
+    """Errors from the spread between respondents need many respondents, for every term."""
+    weights, names = problem.weights, problem.model.main.free_names
+    effective = round(weights.sum() ** 2 / (weights @ weights))
+    if effective < max(FEW_CLUSTERS, parameters + 1):
+        who = f"the weights leaving in effect {effective}" if effective < (weights > 0).sum() else f"only {effective}"
+        return [f"With {who} respondents, clustered errors are too small. Compare --se hessian."]
+    lone = (stage.influence**2).sum(0) < 1e-6 * weights[weights > 0].mean() * np.diag(stage.covariance)
+    if len(lone) != len(names) or not lone.any():
+        return []
+    return [
+        f"The error of {', '.join(np.array(names)[lone][:30])} is FALSELY NEAR ZERO: one respondent informs it, or all "
+        "agree. Replicates without that respondent fail. Use --se hessian, or --drop-state."
+    ]
 
 
 def _stage_warnings(problem: Problem, stages: Sequence[Estimate]) -> list[str]:
@@ -82,6 +98,8 @@ def check_anchor(uncertainty: Uncertainty) -> list[str]:
     """Raise if the anchor cannot be applied, and warn if it barely can."""
     anchor, divisor = uncertainty.model.layout.anchor, float(uncertainty.at["divisor"])
     name = {"duration": "a year in full health", "dead": "the loss of dead"}.get(anchor, "the worst state's loss")
+    if anchor in ("worst-observed", "worst-predicted") and uncertainty.at["parameters"][-1] >= 1:
+        raise FitError("The TTO answers put the worst state at 1 or above, which cannot anchor a scale. Check them.")
     if anchor in RATIO_ANCHORS and not 0 < divisor < math.inf:
         raise FitError(
             f"The anchor divides by the latent estimate of {name}, which is not positive ({divisor:.3g}): the answers "
@@ -236,9 +254,10 @@ def finish(problem: Problem, outcome: Outcome) -> Fit:
 
 def _notes(problem: Problem, value_set: pd.DataFrame | None) -> list[str]:
     layout, notes = problem.model.layout, []
-    if "tto" in problem.tables and problem.model.spec.censor is not None:
-        count = np.isinf(problem.tables["tto"].rows.answers["lower"]).sum()
-        notes.append(f"{count:,} TTO answers are censored at {problem.model.spec.censor:g}.")
+    for bound, point in (("lower", problem.model.spec.censor), ("upper", problem.model.spec.censor_above)):
+        if "tto" in problem.tables and point is not None:
+            count = np.isinf(problem.tables["tto"].rows.answers[bound]).sum()
+            notes.append(f"{count:,} TTO answers are censored at {point:g}.")
     if unweighted := int((problem.weights == 0).sum()):
         notes.append(f"{unweighted:,} respondents have weight 0, and so do not count.")
     if layout.covariates:

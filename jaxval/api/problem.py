@@ -29,8 +29,8 @@ from jaxval.spec import CustomForm, Spec
 
 _ANSWER_COLUMNS = ("lower", "upper", "exposure", "choice", "rank", "risk_a", "risk_b")
 _FAILURES = {
-    "uninformed": "The data say nothing about {}: never shown, or never different between the alternatives. "
-    "Check --instrument, or use --merge or --fix, or leave the term out.",
+    "uninformed": "The data say nothing about {}: never shown, never different between the alternatives, or always "
+    "answered alike. Check --instrument, or use --merge, --fix or --drop-state, or leave the term out.",
     "collinear": "The data cannot tell apart {}: they are collinear. Leave out a term, or use --merge or --fix.",
     "unbounded": "There is no finite estimate of {}: the likelihood rises without limit. This is perfect separation "
     "(some answers are predicted without error), or a σ that falls to zero. Use --merge or --fix, or a simpler model.",
@@ -131,7 +131,8 @@ def likelihood_of(
     start = feasible(restricted.start(suggested), bounds)
     if np.isnan(start).any():
         raise InputError("No losses satisfy both --fix and --monotone. Change the fixed values.")
-    return MaximumLikelihood(terms, tally, start, bounds)
+    others = [suggested | changes for r in joint.responses if (changes := r.other_start(suggested))]
+    return MaximumLikelihood(terms, tally, start, bounds, other_starts=tuple(map(restricted.start, others)))
 
 
 def linear_design(restricted: Restricted, table: Table) -> tuple[np.ndarray, np.ndarray]:

@@ -23,13 +23,15 @@ from jaxval.api.calls import (
     open_checkpoint,
     progress,
 )
-from jaxval.api.draw import read_tasks, tidy_study
+from jaxval.api.draw import carrying, read_tasks, tidy_study
+from jaxval.api.infer import serviceable
 from jaxval.api.plan import own_size, plan_study
 from jaxval.api.result import plain_options, provenance
 from jaxval.api.simulation import Simulation, sample_sizes, summarise
 from jaxval.api.study_fits import Candidate
 from jaxval.api.study_work import COUNTS, StudyWork
 from jaxval.api.truth import TrueModel, settle_truth
+from jaxval.api.truth_sources import open_truth
 from jaxval.data.reading import Reading
 from jaxval.data.study import Study
 from jaxval.engine.batches import Arrays, iterate_batches
@@ -41,6 +43,11 @@ from jaxval.running import Running
 from jaxval.simulating import Departures, Simulating
 from jaxval.spec import Spec
 from jaxval.variants import as_flags, refuse_heterogeneity, specifications
+
+_SHAPE_ANSWERS = (
+    *("form", "terms", "censor", "censor_above", "heteroskedastic", "random_intercept", "errors", "link"),
+    *("discounting", "side_constant", "level_effects", "weighting", "noise_by", "shift_by", "scale_by"),
+)
 
 
 def simulate(
@@ -74,26 +81,20 @@ def simulate(
     if out is not None:
         check_folder(out)
     sources = {"tto": tto, "dce": dce, "rank": rank, "risk": risk, "sg": sg, "stacked": stacked}
-    carried = _carrying(spec, specs)
-    study, folder = read_tasks(sources, carried, reading, truth), checkpoint_folder(running, out)
+    given = open_truth(truth)
+    carried = carrying(spec, specs.values(), given)
+    study, folder = read_tasks(sources, carried, reading, given), checkpoint_folder(running, out)
     with computing(running):
-        true = settle_truth(truth, study, spec, departures)
+        true = settle_truth(given, study, spec, departures)
         result = _simulate(study, carried, specs, true, asked, running, folder)
     typed = plain_options({**sources, "truth": truth}, spec, replace(asked, models=()), departures, reading)
     typed |= {"models": as_flags(asked.models)} if asked.models else {}
-    result = replace(result, _provenance=provenance(study, typed, true.paths))
+    result = replace(result, _provenance=provenance(study, typed, given.paths if given else ()))
     if out is not None:
         result.save(out)
     close_checkpoint(folder)
     announce(result.warnings)
     return result
-
-
-def _carrying(spec: Spec, specs: Mapping[str, Spec]) -> Spec:
-    """The base specification, naming every column that some model needs the plan to carry."""
-    columns = tuple(dict.fromkeys(c for each in (spec, *specs.values()) for c in (*each.shift_by, *each.scale_by)))
-    noise_by = next((each.noise_by for each in (spec, *specs.values()) if each.noise_by), None)
-    return replace(spec, shift_by=columns, scale_by=(), noise_by=noise_by)
 
 
 def studies_work(
@@ -173,6 +174,9 @@ def _simulate(
     if not (quantities["kind"] == "state").any():
         warnings.append("The fits are LATENT: with no anchor there are no state values to judge. Give --anchor.")
     needed = sample_sizes(quantities, overall, asked.target_error) if asked.target_error else None
+    if needed is not None and not needed["estimated"].dropna().between(sizes[0] / 4, sizes[-1] * 4).all():
+        warnings.append("An estimated sample size is far from those simulated. Simulate that size to confirm it.")
+    warnings += _mismatches(true, specs, study)
     departs = "".join(f", {flag_name(name)} {_shown(value)}" for name, value in true.departures.changed().items())
     return Simulation(
         study.instrument,
@@ -185,6 +189,20 @@ def _simulate(
         (*notes,),
         (*warnings,),
     )
+
+
+def _mismatches(true: TrueModel, specs: Mapping[str, Spec], study: Study) -> list[str]:
+    warnings, truly = [], serviceable(true.spec, study.tables).changed()
+    if any(spec.worse_than_dead == "episodic" for spec in (true.spec, *specs.values())):
+        warnings.append(
+            "Under the episodic rule the regressor depends on the answer, so its estimator need not recover any truth."
+        )
+    for name, spec in specs.items() if len(specs) == 1 and true.words.startswith("a saved fit") else ():
+        if lacking := [flag_name(o) for o in _SHAPE_ANSWERS if o in truly and truly[o] != getattr(spec, o)]:
+            warnings.append(
+                f"The truth's {', '.join(lacking)} is not in the fitted {name}. Give it too, if it should be."
+            )
+    return warnings
 
 
 def _shown(value: Any) -> str:

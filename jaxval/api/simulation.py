@@ -143,8 +143,8 @@ def sample_sizes(quantities: pd.DataFrame, overall: pd.DataFrame, target: float)
 
 
 def _size_for(states: pd.DataFrame, size: int, target: float) -> int | None:
-    """Takes variances to fall as 1/respondents, and biases beyond their Monte Carlo error to stay."""
-    floor, variance = (states["bias"] ** 2 - states["bias_mcse"] ** 2).clip(lower=0), states["sd"] ** 2 * size
+    """Takes variances to fall as 1/respondents, and biases of over four Monte Carlo errors to stay."""
+    floor, variance = states["bias"] ** 2 * (states["bias"].abs() > 4 * states["bias_mcse"]), states["sd"] ** 2 * size
     low, high = 1.0, 1e9
     if not np.sqrt(floor + variance / high).mean() < target:
         return None

@@ -141,6 +141,9 @@ def _model(study: Study, spec: Spec, truth: PlannedTruth) -> Model:
     layout = replace(layout, tto_shapes=("closed" if layout.interval_width else "exact", *["open"] * censors))
     if layout.interval_width and (spec.estimator == "gls" or spec.errors == "tie"):
         raise InputError("--estimator gls and --errors tie need exact answers, but the truth gives intervals.")
+    rules = {truth.model.spec.worse_than_dead or spec.worse_than_dead, spec.worse_than_dead} - {None}
+    if len(rules) > 1 and not rules <= set(_YEAR_RULES):
+        raise InputError("Lead-time TTO is another task, so one study cannot be read by it and by another rule.")
     if truth.source.latent and layout.anchor != "none":
         raise InputError("The truth is latent, so an anchored model has nothing to be compared with. Anchor the truth.")
     return Model(spec, layout)

@@ -3,34 +3,29 @@
 from __future__ import annotations
 
 import functools
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from jaxval.api.answers import prepare
 from jaxval.api.encode import encode_tables
-from jaxval.api.fitted import Fit
 from jaxval.api.infer import choice_years, infer_layout, serviceable
-from jaxval.api.loading import load
 from jaxval.api.model import Model
 from jaxval.api.outcome import check_anchor
 from jaxval.api.plan import planned_people
 from jaxval.api.problem import Problem
+from jaxval.api.truth_sources import GivenTruth
 from jaxval.api.uncertainty import Uncertainty
-from jaxval.data.load import read_table
-from jaxval.data.study import ROW, Study
+from jaxval.data.study import Study
 from jaxval.errors import InputError
 from jaxval.layout import Layout
 from jaxval.models.joint import JointModel
 from jaxval.models.truth import Truth
 from jaxval.models.tto import Cardinal
-from jaxval.options import assignments, number, suggestion
+from jaxval.options import suggestion
 from jaxval.results.fit import Estimates
 from jaxval.simulating import Departures
 from jaxval.spec import TWO_STAGE_ANCHORS, Spec
@@ -51,7 +46,7 @@ class TrueModel:
     departures: Departures
     words: str
     fitted: Layout | None = None  # of the fit that it comes from
-    paths: tuple[str, ...] = ()
+    worst_value: float | None = None  # anchors a latent truth
 
     def on(self, plan: Study) -> PlannedTruth:
         """The truth over a plan's tasks. It has a model of every table, whatever the anchor."""
@@ -77,7 +72,7 @@ class TrueModel:
             layout = replace(layout, **{name: getattr(self.fitted, name) for name in kept})
         elif "risk" in plan.tables:
             layout = replace(layout, band=terms.get("kappa", 1) != 0)
-        return PlannedTruth(self, Model(spec, layout), study, terms)
+        return PlannedTruth(self, Model(spec, layout), study, terms).anchored()
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +121,22 @@ class PlannedTruth:
         params[:size] = np.linalg.solve(self.joint.form.recoding(self.model.spec.coding), params[:size])
         return params
 
+    def anchored(self) -> PlannedTruth:
+        """A latent truth on the value scale, if the worst state's value or the latent loss of dead puts it there."""
+        worst, layout = self.source.worst_value, self.model.layout
+        if not self.source.latent or (worst is None and not layout.dead_is_free):
+            return self
+        divisor = self.reported["dead"]
+        if worst is not None:
+            divisor = float(self.losses(np.array([layout.instrument.levels]))[0]) / (1 - worst)
+        if not divisor > 0:
+            raise InputError(
+                "--truth cannot be anchored: give losses as positive numbers, dead and the worst included."
+            )
+        terms = {p.name: self.reported[p.name] / divisor**p.power for p in self.joint.parameters}
+        terms |= {} if layout.dead_is_free else {"dead": 1.0}
+        return replace(self, source=replace(self.source, latent=False), terms=terms)
+
     def losses(self, levels: np.ndarray) -> np.ndarray:
         form = self.joint.form
         return np.asarray(form.loss(self.params[: len(form.parameters)], form.encode(levels)))
@@ -143,47 +154,22 @@ class PlannedTruth:
         return Truth(self.params, tables, key, self.joint, size, given.true_heterogeneity, given.true_random_responders)
 
 
-def settle_truth(truth: Any, study: Study, spec: Spec, departures: Departures) -> TrueModel:
-    if truth is None:
+def settle_truth(given: GivenTruth | None, study: Study, spec: Spec, departures: Departures) -> TrueModel:
+    if given is None:
         return _fit_of_tables(study, spec, departures)
-    paths = (str(truth),) if isinstance(truth, str | Path) and ("=" not in str(truth) or os.path.exists(truth)) else ()
-    if paths and (Path(truth).is_dir() or Path(truth).suffix.lower() == ".json"):
-        paths, truth = (str(Path(truth, "fit.json") if Path(truth).is_dir() else truth),), load(truth)
-    if isinstance(truth, Fit):
-        if truth.instrument.levels != study.instrument.levels:
-            raise InputError(f"--truth is a fit of {truth.instrument.name}, but the tasks are {study.instrument.name}.")
-        terms = dict(zip(truth.parameters["term"], truth.parameters["estimate"], strict=True))
-        latent = truth._layout.anchor in ("none", "mapping")
-        plain = replace(truth.spec, weights=None, exclude=(), strata=None)
-        words = "a saved fit" + ", at its mean parameters" * bool(plain.bayes or plain.mixed or plain.classes)
-        return TrueModel(plain, terms, latent, departures, words, truth._layout, paths)
-    terms = _table_of_terms(truth) if paths or isinstance(truth, pd.DataFrame) else _listed_terms(truth)
-    has_scale = any(name.lower() in ("theta", "theta_rank") for name in terms)
+    if fit := given.fit:
+        if fit.instrument.levels != study.instrument.levels:
+            raise InputError(f"--truth is a fit of {fit.instrument.name}, but the tasks are {study.instrument.name}.")
+        if "tto" in study.tables and fit._layout.anchor in TWO_STAGE_ANCHORS:
+            raise InputError(
+                f"--truth is a fit with --anchor {fit.spec.anchor}, which keeps no model of the TTO answers. "
+                "Give the joint fit of both tables, or leave out --truth."
+            )
+        latent, own = fit._layout.anchor in ("none", "mapping"), replace(fit.spec, weights=None, strata=None)
+        return TrueModel(own, given.terms, latent, departures, given.words, fit._layout, spec.worst_value)
+    has_scale = any(name.lower() in ("theta", "theta_rank") for name in given.terms)
     latent = not has_scale and not {"tto", "sg", "risk"} & set(study.tables)
-    if latent and (spec.anchor or "years_a" in study.tables.get("dce", ())):
-        name = "theta" if "dce" in study.tables else "theta_rank"
-        raise InputError(f"--truth has no value for {name}, which turns losses on the value scale into utilities.")
-    return TrueModel(spec, terms, latent, departures, "the given parameters", None, paths)
-
-
-def _listed_terms(truth: Any) -> dict[str, float]:
-    try:
-        return dict(assignments(number())(truth.to_dict() if isinstance(truth, pd.Series) else truth))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"--truth: {error} Give a saved fit, a table of term and estimate, or MO2=0.05,...") from None
-
-
-def _table_of_terms(source: Any) -> dict[str, float]:
-    table = read_table(source).drop(columns=ROW)
-    columns = {str(name).lower(): name for name in table}
-    value = next((columns[name] for name in ("estimate", "value", "truth") if name in columns), None)
-    if "term" in columns and value:
-        return _listed_terms(list(zip(table[columns["term"]].astype(str), table[value], strict=True)))
-    if len(table) != 1:
-        raise InputError(
-            '--truth: give a table with the columns "term" and "estimate", or one row with a column a term.'
-        )
-    return _listed_terms(table.iloc[0])
+    return TrueModel(spec, given.terms, latent, departures, given.words, None, spec.worst_value)
 
 
 def _fit_of_tables(study: Study, spec: Spec, departures: Departures) -> TrueModel:

@@ -138,7 +138,7 @@ def _held_out_values(problem: Problem, scorings: np.ndarray, removed: Removed) -
         if len(row):
             first, place = distinct_rows([levels, covariates])
             predicted = values_of_draws(model, scorings, levels[first], covariates[first])[place, fold]
-            weight = problem.weights[problem.people.get_indexer(table["respondent"])]
+            weight = problem.weights[problem.people.get_indexer(table["respondent"])] * table["exposure"] ** 2
             frame = table[["state"]].assign(table=kind, fold=fold, weight=weight, observed=table["value"])
             frames.append(frame.assign(predicted=np.where(levels[:, 0] == 0, 0.0, predicted)))
     empty = pd.DataFrame(columns=["state", "table", "fold", "weight", "observed", "predicted"], dtype=float)

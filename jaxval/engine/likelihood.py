@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol, Self
 
 import jax
@@ -18,10 +18,12 @@ from jaxval.engine.identification import diagnose, fragile_support
 from jaxval.engine.lbfgs import climb
 from jaxval.engine.newton import Bounds, Optimum, Point, feasible, free_directions, inverse_root, maximise
 from jaxval.numerics.compiling import quick_program
+from jaxval.numerics.quadrature import GRID_NODES
 from jaxval.numerics.sparse import Runs, Sparse
 from jaxval.numerics.trees import Array, pytree, static
 
-MAX_NODES = 100
+MAX_NODES = 600
+_MAX_QUADRATURE_COST = 1_500_000
 QUADRATURE_TOLERANCE = 2e-6
 _LARGE = 400  # parameters; beyond this, Hessians are too dear to take at every step
 _TANGENT_BUDGET = 1_000_000  # numbers held at once for each intermediate of a Hessian
@@ -116,10 +118,15 @@ class MaximumLikelihood:
     tally: Sparse
     start: np.ndarray
     bounds: Bounds
+    other_starts: tuple[np.ndarray, ...] = field(default=(), kw_only=True)  # where other peaks are known to lie
 
     @property
     def cost(self) -> int:
         return self.terms.cost
+
+    @property
+    def _can_refine(self) -> bool:
+        return 0 < self.terms.nodes < MAX_NODES and self.terms.cost < _MAX_QUADRATURE_COST
 
     def _evaluator(self, totals: np.ndarray) -> functools.partial[tuple[Point, np.ndarray]]:
         return functools.partial(_evaluate, *jax.device_put((self.terms, self.tally, totals)))
@@ -134,19 +141,34 @@ class MaximumLikelihood:
     def _climbed(self, totals: np.ndarray) -> np.ndarray:
         return np.asarray(climb(self.terms, totals, self.start))
 
-    def fit(self, weights: np.ndarray) -> Estimate | Failure:
-        totals, unit = self.tally.times(weights), float(weights[weights > 0].mean())
-        optimum = self.maximum(totals, self._climbed(totals) if len(self.start) > _LARGE else self.start, unit)
-        if isinstance(optimum, Failure) and optimum.cause == "unconverged":
+    def _on_finer_grids(self, optimum: Optimum | Failure, totals: np.ndarray, unit: float) -> Optimum | Failure:
+        """A climb that stalls may be following the error of too few nodes."""
+        while _stalled(optimum) and self._can_refine:
+            self.terms = self.terms.with_nodes(min(MAX_NODES, max(2 * GRID_NODES, 3 * self.terms.nodes)))
+            optimum = self.maximum(totals, self.start, unit)
+        return optimum
+
+    def _highest(self, totals: np.ndarray, unit: float) -> Optimum | Failure:
+        first = self.maximum(totals, self._climbed(totals) if len(self.start) > _LARGE else self.start, unit)
+        coarse, optimum = self.terms, self._on_finer_grids(first, totals, unit)
+        if _stalled(optimum):
+            self.terms = coarse
             retry = self.maximum(totals, self._climbed(totals), unit)
             optimum = optimum if isinstance(retry, Failure) else retry
-        error = 0.0
+        for start in self.other_starts:
+            if isinstance(optimum, Optimum) and isinstance(rival := self.maximum(totals, start, unit), Optimum):
+                optimum = rival if rival.point.value > optimum.point.value + 1e-3 * unit else optimum
+        return optimum
+
+    def fit(self, weights: np.ndarray) -> Estimate | Failure:
+        totals, unit = self.tally.times(weights), float(weights[weights > 0].mean())
+        optimum, error = self._highest(totals, unit), 0.0
         while self.terms.nodes and not isinstance(optimum, Failure):
             error = self._quadrature_error(optimum, totals, unit)
-            if error < QUADRATURE_TOLERANCE or self.terms.nodes >= MAX_NODES:
+            if error < QUADRATURE_TOLERANCE or not self._can_refine:
                 break
             self.terms = self.terms.with_nodes(min(MAX_NODES, self.terms.nodes * (4 if error > 1e-3 else 3) // 2))
-            optimum = self.maximum(totals, optimum.point.params, unit)
+            optimum = self._on_finer_grids(self.maximum(totals, optimum.point.params, unit), totals, unit)
         if isinstance(optimum, Failure):
             return optimum
         point, scores = self._evaluator(totals)(optimum.point.params, True)
@@ -188,6 +210,10 @@ class MaximumLikelihood:
         expansion = Expansion.at(estimate.params, evaluate) if expand else None
         start = (estimate.params, estimate.preconditioner, tolerance)
         return Chord(terms, self.tally.in_runs(), scores, *start, self.bounds, near, expansion)
+
+
+def _stalled(optimum: Optimum | Failure) -> bool:
+    return isinstance(optimum, Failure) and optimum.cause == "unconverged"
 
 
 def step_tolerance(influence: np.ndarray) -> np.ndarray:

@@ -9,6 +9,8 @@ import numpy as np
 
 from jaxval.numerics.trees import Array, pytree
 
+_MAX_BACKTRACKS = 200  # over a whole climb; more means that the value and its gradient disagree
+
 
 @pytree
 class Bounds:
@@ -84,10 +86,11 @@ def feasible(params: np.ndarray, bounds: Bounds) -> np.ndarray:
 def maximise(evaluate: Callable[[np.ndarray], Point], point: Point, bounds: Bounds, unit: float) -> Optimum:
     """Climb from a feasible point. `unit` is the log-likelihood's scale: the mean respondent weight."""
     step, active = np.zeros(len(point.params)), tuple[int, ...]()
+    backtracks = 0
     for _ in range(150 if point.finite else 0):
         step, active = bounded_step(inverse_root(point.information), point.gradient, point.params, bounds)
         promise = float(point.gradient @ step)
-        if not np.isfinite(promise):
+        if not np.isfinite(promise) or backtracks > _MAX_BACKTRACKS:
             break
         size = (np.abs(step) / (1 + np.abs(point.params))).max(initial=0)
         if promise < 1e-11 * unit:
@@ -101,7 +104,7 @@ def maximise(evaluate: Callable[[np.ndarray], Point], point: Point, bounds: Boun
             if trial.finite and trial.value - point.value >= 1e-4 * length * promise - noise:
                 point = trial
                 break
-            length *= 0.4
+            length, backtracks = 0.4 * length, backtracks + 1
         else:
             break
     return Optimum(point, False, step, active)

@@ -17,7 +17,7 @@ import numpy as np
 from jaxval.models.parameters import Params
 from jaxval.models.response import Response, Tallied
 from jaxval.models.rows import Columns, Rows
-from jaxval.numerics.quadrature import log_normal_mean, posterior_shape
+from jaxval.numerics.quadrature import log_normal_mean, node_placement
 from jaxval.numerics.sparse import Jagged, take
 from jaxval.numerics.special import log
 from jaxval.numerics.trees import Array, pytree, static
@@ -49,7 +49,8 @@ class PanelBlock:
 
     def _find_centre(self, p: Params, described: Columns) -> tuple[Array, Array]:
         # An exact integral does not depend on where the nodes are, so neither should its derivatives.
-        return posterior_shape(self._split(*jax.lax.stop_gradient((p, described)))[1], self.layout.bands[0][1])
+        log_factor = self._split(*jax.lax.stop_gradient((p, described)))[1]
+        return node_placement(log_factor, self.layout.bands[0][1], self.nodes)
 
     def _split(self, p: Params, described: Columns) -> tuple[Array, Callable[[Array], Array]]:
         """The closed-form part, and the other rows' log-likelihood as a function of the standardised intercept."""

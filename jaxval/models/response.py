@@ -78,6 +78,10 @@ class Response:
         """Stored start values by parameter name, where the data suggests better ones than the defaults."""
         return {}
 
+    def other_start(self, start: dict[str, float]) -> dict[str, float]:
+        """Changes to the start values that lead to another peak, if the model can have one."""
+        return {}
+
     def traits(self, levels: Array) -> Array:
         """Whatever `describe` needs to know about each state."""
         return levels[..., :0]

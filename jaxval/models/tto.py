@@ -64,6 +64,13 @@ class Cardinal(Response):
         noise = self.own_groups[f"{self.kind}.noise"]
         return {parameter.name: log_spread for parameter in (noise if self.heteroskedastic == "states" else noise[:1])}
 
+    def other_start(self, start: dict[str, float]) -> dict[str, float]:
+        # The spread of mild states' answers can be put down to the intercept, or to a σ that rises steeply with loss.
+        if self.heteroskedastic != "mean" or not self.random_intercept:
+            return {}
+        level, slope = (parameter.name for parameter in self.own_groups[f"{self.kind}.noise"])
+        return {level: start[level] - 1.8, slope: 2.5, f"intercept_sd_{self.kind}": 1e-3}
+
     def traits(self, levels: Array) -> Array:
         if self.heteroskedastic == "levels":
             return level_dummies(self._instrument, levels)

@@ -1,4 +1,8 @@
-"""Adaptive Gauss-Hermite quadrature of many one-dimensional integrals at once."""
+"""Adaptive quadrature of many one-dimensional integrals at once.
+
+A few nodes are Gauss-Hermite's. Many are an even grid, because an integrand that needs many is a box or a step, whose
+edges lie wherever they like, however flat its mode.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from jaxval.numerics.special import log
+from jaxval.numerics.special import LOG_SQRT_2PI, log
 from jaxval.numerics.trees import Array
+
+GRID_NODES = 60  # from this many on, the grid
+_DROP = 32.0  # the grid spans where the log of the integrand is within this of its top
 
 Elementwise = Callable[[Array], Array]
 
@@ -50,9 +57,29 @@ def posterior_shape(log_factor: Elementwise, size: int) -> tuple[Array, Array]:
     return mode, jax.lax.rsqrt(curvature)
 
 
+def node_placement(log_factor: Elementwise, size: int, count: int) -> tuple[Array, Array]:
+    """The centre and spread of each integral's `count` nodes."""
+    mode, spread = posterior_shape(log_factor, size)
+    if count < GRID_NODES:
+        return mode, spread
+    floor, sides = log_factor(mode) - mode**2 / 2 - _DROP, np.array([[-1.0], [1.0]])
+
+    def halve(round: Array, reach: Array) -> Array:
+        shorter = reach * jnp.exp(-6.0 / 2**round)
+        z = mode + sides * shorter
+        return jnp.where(jax.vmap(log_factor)(z) - z**2 / 2 > floor, reach, shorter)
+
+    left, right = jax.lax.fori_loop(0, 11, halve, jnp.full((2, size), np.sqrt(2 * _DROP)))
+    return mode + (right - left) / 2, (right + left) / 2
+
+
 def log_normal_mean(log_factor: Elementwise, mode: Array, spread: Array, count: int) -> Array:
     """log ∫ φ(z)·exp(log_factor(z)) dz for each element, with `count` nodes around `mode`."""
-    nodes, weights = normal_nodes(count)
+    if count < GRID_NODES:
+        nodes, weights = normal_nodes(count)
+        log_rule = np.log(weights) + 0.5 * nodes**2
+    else:
+        nodes, log_rule = np.linspace(-1, 1, count), np.full(count, np.log(2 / (count - 1)) - LOG_SQRT_2PI)
     z = mode + spread * nodes[:, None]
-    log_weights = (np.log(weights) + 0.5 * nodes**2)[:, None] - 0.5 * z * z + log(spread)
+    log_weights = log_rule[:, None] - 0.5 * z * z + log(spread)
     return jax.nn.logsumexp(jax.vmap(log_factor)(z) + log_weights, axis=0)

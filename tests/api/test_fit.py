@@ -168,6 +168,22 @@ def test_what_is_not_identified_is_named(tables, kind, change, options, terms, c
     assert set(raised.value.terms) == terms
 
 
+def test_false_precision_is_warned_of(tables):
+    tto = tables["tto"]
+    lone = pd.concat([tto, tto.iloc[:1].assign(state=min(set(STATES[1:]) - set(tto["state"])))])
+    assert any(f"{lone['state'].iloc[-1]} is FALSELY" in text for text in fit({"tto": lone}, form="states").warnings)
+    heavy = fit({"tto": tto.assign(w=np.where(tto["respondent"] < 9, 1e3, 1))}, weights="w")
+    assert any("weights leaving in effect 3" in text for text in heavy.warnings)
+
+
+def test_the_higher_of_two_peaks_is_found(shared):
+    tto = pd.read_csv(shared / "norway" / "tto.csv")
+    places = [80, 109, 203, 340, 417, 426, 514, 524, 548, 603, 615, 676, 686, 793, 922, 983, 993, 1112, 1153, 1214]
+    tto = tto[tto["respondent"].isin(tto["respondent"].unique()[places])]
+    options = {"instrument": "EQ-5D-5L", "heteroskedastic": "mean", "random_intercept": "tto"}
+    assert fit({"tto": tto}, **options).loglik >= fit({"tto": tto}, fix="log_sigma_loss=2.2", **options).loglik
+
+
 def test_exclusions_equal_ordinary_fits_of_the_rest(tables):
     tto = tables["tto"].assign(value=tables["tto"]["value"].mask(tables["tto"]["respondent"].isin([10, 11]), 1.0))
     dce = tables["dce"].assign(choice=tables["dce"]["choice"].mask(tables["dce"]["respondent"] == 12, "A"))

@@ -11,6 +11,7 @@ from jaxval.api.plan import plan_study
 from jaxval.api.simulate import studies_work
 from jaxval.api.study_work import fit_studies
 from jaxval.api.truth import settle_truth
+from jaxval.api.truth_sources import open_truth
 from jaxval.data.reading import Reading
 from jaxval.running import Running
 from jaxval.simulating import Departures
@@ -23,8 +24,8 @@ HYBRID = (("tto", "dce"), LOSSES | {"sigma": 0.3, "theta": 4})
 
 def work_of(tables, truth, size, **options):
     spec = Spec(instrument=INSTRUMENT, **options)
-    study = read_tasks(tasks_of(tables), spec, Reading(), truth)
-    true = settle_truth(truth, study, spec, Departures())
+    study = read_tasks(tasks_of(tables), spec, Reading(), open_truth(truth))
+    true = settle_truth(open_truth(truth), study, spec, Departures())
     return studies_work(study, spec, {"model": spec}, true, size, 16, Running()), true.on(plan_study(study, spec, size))
 
 
@@ -125,6 +126,8 @@ def test_the_truth_can_be_the_fit_a_saved_fit_or_its_table(tmp_path):
         ({"respondents": None}, "--respondents"),
         ({"models": "x: --censer=-1"}, 'Did you mean "--censor"'),
         ({"models": "x: --weights w"}, "all models share"),
+        ({"truth": pd.DataFrame({"term": ["a2", "a3"], "estimate": [0.1, None]})}, 'row 2, column "estimate"'),
+        ({"worse_than_dead": "dolan", "models": "x: --worse-than-dead lead-time"}, "another task"),
         ({"bayes": True}, "does not take --bayes"),
         ({"true_discounting": "exponential=0.1"}, "needs a --dce table"),
     ],
@@ -143,7 +146,7 @@ def test_tasks_that_cannot_identify_the_model_are_refused():
 @given(st.integers(4, 300))
 def test_every_block_keeps_its_share_at_any_size(size):
     spec = Spec(instrument=INSTRUMENT)
-    study = read_tasks({"dce": study_of("mapping")["dce"]}, spec, Reading(), LOSSES)
+    study = read_tasks({"dce": study_of("mapping")["dce"]}, spec, Reading(), open_truth(LOSSES))
     people = plan_study(study, spec, size).tables["dce"].groupby("block")["respondent"].nunique()
     assert people.sum() == size and people.max() - people.min() <= 1
 
@@ -153,3 +156,24 @@ def test_models_read_the_same_from_python_and_from_flags():
     variants, base = parse_variants(models), Spec(errors="logistic")
     assert specifications(base, parse_variants(as_flags(variants))) == specifications(base, variants)
     assert specifications(base, variants)["a b"].errors == "normal"
+
+
+def test_a_latent_prior_is_anchored_as_the_options_say():
+    prior = pd.DataFrame([{name: factor * loss for name, loss in LOSSES.items()} for factor in (2, 4)])
+    result = simulate(["dce"], prior, respondents=100, studies=48, anchor="worst=-0.2", target_error=0.002)
+    truth = result.quantities.set_index("quantity")["truth"]
+    assert truth[[*LOSSES, "theta", "333"]].tolist() == pytest.approx([*LOSSES.values(), 3, -0.2])
+    # Monte Carlo noise must not count as bias, which would put a small target out of reach.
+    expected = 100 * (result.overall["state_rmse"][0] / 0.002) ** 2
+    assert result.sample_size["estimated"][0] == pytest.approx(expected, rel=0.15) and "far from" in result.warnings[0]
+
+
+def test_a_saved_truth_brings_its_instrument_covariates_and_options(tmp_path):
+    tto = study_of("mapping")["tto"].assign(wave=lambda table: table["respondent"] % 2)
+    fit({"tto": tto}, scale_by="wave", censor=-0.1, out=tmp_path)
+    drawn = jaxval.draw_study(tto.drop(columns="value"), truth=tmp_path, true_censor_above=1)["tto"]
+    assert drawn["value"].min() == -0.1 and drawn["wave"].mean() == 0.5
+    with pytest.raises(jaxval.InputError, match="cannot use censor"):
+        jaxval.draw_study(tto, truth=tmp_path, censor=0)
+    with pytest.warns(jaxval.JaxvalWarning, match="--censor, --scale-by is not in the fitted model"):
+        jaxval.simulate(tto.drop(columns="value"), truth=tmp_path, studies=16, quiet=True)

@@ -75,3 +75,13 @@ def test_leave_one_state_out_on_norway_equals_ordinary_refits(shared):
         refit = jaxval.fit(**tables, censor=-1, form=form, drop_state="55555")
         held_out = result.states.set_index(["model", "state"]).at[(form, "55555"), "predicted"]
         assert held_out == pytest.approx(refit.value("55555")["value"][0], abs=1e-6) and len(estimates(refit)) > 9
+
+
+def test_episodic_answers_are_compared_with_their_episodic_mean():
+    years = pd.DataFrame(
+        {"state": ["21", "12", "22"] * 2, "years": [9, 6, 9.75, 7, 4, 2], "respondent": [1] * 3 + [2] * 3}
+    )
+    years["worse_than_dead"] = years["years"] == 9.75
+    result = jaxval.validate(years, instrument="a=2,b=2", worse_than_dead="episodic", quiet=True)
+    x, y = np.array([0.25, 10]), np.array([-9.75, 2])
+    assert result.states.set_index("state").at["22", "observed"] == pytest.approx(x @ y / (x @ x))

@@ -8,11 +8,11 @@ from scipy import special, stats
 
 from jaxval.engine.likelihood import derivatives, loglik
 from jaxval.numerics.compiling import quick_program
-from tests.families import FAMILIES, LOSSES, dummies, problem_of, study_of
+from tests.families import FAMILIES, LOSSES, draw, dummies, estimates, fit, problem_of, study_of
 
 pytestmark = pytest.mark.usefixtures("float64")
 LOSS = np.array(list(LOSSES.values()))
-GRID = np.linspace(-8, 8, 801)  # the trapezoid rule converges geometrically for these smooth integrands
+GRID = np.linspace(-8, 8, 3201)  # the trapezoid rule converges geometrically for these smooth integrands
 
 
 def ours(tables, params, **options):
@@ -53,6 +53,23 @@ def test_tto_with_every_shape_of_answer(errors, intercept):
     params = np.r_[LOSS, -1.7, 0.4, [intercept**2 - 1e-8] if intercept else []]
     found = ours({"tto": tto}, params, random_intercept=["tto"] * bool(intercept), **options)
     assert found == pytest.approx(expected @ (1 + expected.index % 3), abs=1e-5)
+
+
+def test_an_intercept_far_larger_than_sigma_gets_the_right_integral():
+    truth = LOSSES | {"sigma": 0.03, "intercept_sd_tto": 0.4}
+    tto = draw(["tto"], truth, respondents=40, random_intercept="tto")["tto"]
+    lower = (np.floor(tto.pop("value") * 5) / 5).to_numpy()
+    result = fit({"tto": tto.assign(lower=lower, upper=lower + 0.2)}, random_intercept="tto")
+    *losses, sigma, sd = estimates(result)
+
+    def log_probs(shift):
+        answer = stats.norm(1 - dummies(tto["state"]) @ losses + shift, sigma)
+        return np.log(answer.cdf(lower + 0.2) - answer.cdf(lower) + 1e-300)
+
+    assert result.loglik == pytest.approx(by_person(tto, log_probs, sd).sum(), abs=1e-3)
+    assert abs(sigma - 0.03) < 3 * result.parameters["se"].iloc[-2] and not any(
+        "integral" in w for w in result.warnings
+    )
 
 
 @pytest.mark.parametrize(("link", "intercept"), [("logit", 0.0), ("probit", 0.0), ("logit", 0.7)])
