@@ -61,8 +61,8 @@ def draw_study(
     sources = {"tto": tto, "dce": dce, "rank": rank, "risk": risk, "sg": sg, "stacked": stacked}
     given = open_truth(truth)
     unused = set(spec.changed()) - {"instrument", "seed", "weights"} if given and given.fit else set()
-    if unused := sorted(unused | set(spec.changed()) & {"exclude", *UNBATCHED}):
-        raise InputError(f"draw_study cannot use {unused[0]} with this truth. Fit with it, and give that fit alone.")
+    if unused := unused | (set(spec.changed()) & {"exclude", *UNBATCHED}):
+        raise InputError(f"draw_study cannot use {min(unused)} with this truth. Fit with it, and give that fit alone.")
     carried = carrying(spec, (), given)
     study = read_tasks(sources, carried, reading, given)
     size = sizes[0] if sizes else own_size(study)

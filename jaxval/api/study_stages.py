@@ -6,6 +6,7 @@ settle there and for bootstraps.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Protocol
@@ -22,11 +23,11 @@ from jaxval.engine.nearby import NearbyFit, Pilot
 from jaxval.engine.newton import Bounds, feasible
 from jaxval.models.joint import DEFAULT_NODES, JointModel, Table, Terms, assemble
 from jaxval.models.panel import PanelRedraw
-from jaxval.models.response import Redraw, Response
+from jaxval.models.response import Redraw, Response, Tabulated
 from jaxval.models.rows import Columns, Rows
 from jaxval.models.tto import Cardinal
 from jaxval.numerics.sparse import Sparse, add_up, take
-from jaxval.numerics.tiles import Scattered, Tiles, arrange
+from jaxval.numerics.tiles import Filled, Tiles, arrange
 from jaxval.numerics.trees import Array, pytree, static
 
 Answers = Mapping[str, Columns]
@@ -61,7 +62,7 @@ class LikelihoodStage:
     start: Array
     bounds: Bounds
     pilot: Pilot | None
-    patterns: tuple[Tiles | Scattered, ...]  # of each part of the tally
+    tiles: tuple[Tiles | None, ...]  # of each table's part of the tally
     joint: JointModel = static()
     respondents: int = static()
     cost: int = static()
@@ -76,11 +77,13 @@ class LikelihoodStage:
             tables, redraws, restriction.offset, restriction.basis, start, bounds, None, (), joint, respondents, 1
         )
 
-    def _likelihood(self, answers: Answers) -> tuple[Terms, Sparse, list[Array]]:
-        """The terms, their tally, and the values of each of its parts."""
+    def _likelihood(self, answers: Answers) -> tuple[Terms, Sparse, list[Sparse]]:
+        """The terms, their tally, and each table's part of it."""
         tallied = [redraw(answers[r.kind]) for r, redraw in zip(self.joint.responses, self.redraws, strict=True)]
         terms, tally = assemble(self.joint, self.tables, tallied, self.respondents, self.offset, self.basis)
-        return terms, tally, [part.amount for parts in tallied for part in parts]
+        ends = np.cumsum([0, *(len(part.term) for (part,) in tallied)])
+        spans = [slice(start, end) for start, end in itertools.pairwise(ends)]
+        return terms, tally, [Sparse(tally.row[s], tally.column[s], tally.value[s], tally.shape) for s in spans]
 
     def estimator(self, answers: Answers) -> MaximumLikelihood:
         terms, tally, _ = jax.device_get(self._likelihood(answers))
@@ -88,22 +91,31 @@ class LikelihoodStage:
 
     def piloted(self, answers: Answers, estimator: MaximumLikelihood, estimate: Estimate) -> LikelihoodStage:
         terms, (_, tally, parts) = estimator.terms, self._likelihood(answers)
-        spans = np.split(np.arange(len(tally.row)), np.cumsum([len(part) for part in parts])[:-1])
-        patterns = tuple(arrange(tally.row[span], tally.column[span], tally.shape) for span in spans)
         redraws = tuple(_redraw(r, self.tables[r.kind].rows, terms.nodes) for r in self.joint.responses)
+        tiles = tuple(
+            arrange(part.row[: len(r.term)], part.column[: len(r.term)], part.shape)
+            if isinstance(r, Tabulated)
+            else None
+            for r, part in zip(redraws, parts, strict=True)
+        )
         cost = len(tally.row) + (terms.cost + self.respondents) * len(self.start)
         pilot = Pilot.build(estimate, self.bounds)
-        return replace(self, redraws=redraws, start=estimate.params, pilot=pilot, patterns=patterns, cost=cost)
+        return replace(self, redraws=redraws, start=estimate.params, pilot=pilot, tiles=tiles, cost=cost)
 
     def fit(self, answers: Answers, weights: Array) -> NearbyFit:
         assert self.pilot is not None
-        terms, _, values = self._likelihood(answers)
-        parts = list(zip(self.patterns, values, strict=True))
+        terms, _, sparse = self._likelihood(answers)
+        parts: list[Sparse | Filled] = list(sparse)
+        for index, (response, redraw, tiles) in enumerate(
+            zip(self.joint.responses, self.redraws, self.tiles, strict=True)
+        ):
+            if tiles and isinstance(redraw, Tabulated):
+                parts[index] = tiles.filled(redraw.code(answers[response.kind]), redraw.amounts, redraw.stride)
 
         def scores(slopes: Array) -> Array:
-            return weights[:, None] * sum(pattern.transposed_times(own, slopes) for pattern, own in parts)
+            return weights[:, None] * sum(part.transposed_times(slopes) for part in parts)
 
-        return self.pilot.fit(terms, sum(pattern.times(own, weights) for pattern, own in parts), scores)
+        return self.pilot.fit(terms, sum(part @ weights for part in parts), scores)
 
 
 @pytree

@@ -25,15 +25,17 @@ from jaxval.numerics.trees import Array
 from jaxval.results.fit import Estimates
 
 COUNTS = ("studies", "fitted", "rescued", "inconsistent", "coverage", "coverage_squared", "failed_replicates")
-_SCORED_AT_ONCE = 16
+_FITTED_AT_ONCE, _SCORED_AT_ONCE = 64, 16
 
 
-def fit_studies(process: Truth, fitter: Fitter, first: Array, size: int) -> tuple[Array, Array, Array]:
-    """Estimates, covariances, and which are settled, for `size` studies."""
-    return jax.vmap(lambda number: fitter(process(number)))(first + jnp.arange(size))
+def fit_studies(process: Truth, fitter: Fitter, first: Array, size: int, batches: int = 1) -> tuple[Array, ...]:
+    """Estimates, covariances, and which are settled, for some batches of `size` studies, which share their memory."""
+    numbers = first + jnp.arange(batches * size).reshape(batches, size)
+    results = jax.lax.map(jax.vmap(lambda number: fitter(process(number))), numbers)
+    return tuple(array.reshape(-1, *array.shape[2:]) for array in results)
 
 
-_fit_studies = batch_program(fit_studies, 3)
+_fit_studies = batch_program(fit_studies, 3, 4)
 _score = batch_program(Scorer.__call__)
 
 
@@ -70,7 +72,8 @@ class _Bound:
         self.fitter, self.scorer = jax.device_put((candidate.fitter, candidate.targets.scorer), device)
         cost = sum(stage.cost for stage in candidate.fitter.stages)
         # A study's drawn rows pass through once, unlike a replicate's terms, so a larger batch suits the cache.
-        self.size = min(work.batch_size or batch_size_for(cost // 4 + 1, device), work.group)
+        self.size = min(work.batch_size or batch_size_for(cost // 8 + 1, device), work.group)
+        self.batches = max(min(_FITTED_AT_ONCE, work.group) // self.size, 1)
         self.scored = min(_SCORED_AT_ONCE if device.platform == "cpu" else self.size, work.group)
 
     def group(self, numbers: range) -> tuple[np.ndarray, np.ndarray]:
@@ -97,10 +100,11 @@ class _Bound:
         size = sum(map(len, self.candidate.model.stage_names))
         points, covariances = np.zeros((len(numbers), size)), np.zeros((len(numbers), size, size))
         settled, rescued = np.zeros((2, len(numbers)), bool)
-        for start in range(0, len(numbers), self.size) if self.candidate.piloted else ():
-            found = _fit_studies(self.process, self.fitter, numbers[start], self.size)
+        step = self.size * self.batches
+        for start in range(0, len(numbers), step) if self.candidate.piloted else ():
+            found = _fit_studies(self.process, self.fitter, numbers[start], self.size, self.batches)
             for kept, batch in zip((points, covariances, settled), found, strict=True):
-                kept[start : start + self.size] = np.asarray(batch)[: len(numbers) - start]
+                kept[start : start + step] = np.asarray(batch)[: len(numbers) - start]
         for index in np.flatnonzero(~settled):
             if fitted := self._ordinary(numbers[index]):
                 (points[index], covariances[index], _), rescued[index] = self._stacked(fitted[1]), True

@@ -49,7 +49,7 @@ class Pilot:
         """
         scale, bounds = jnp.sqrt(jnp.diag(self.inverse)), self.bounds if self.near_bounds else None
         gradient_at = jax.grad(lambda params: totals @ terms(params))
-        params, settled = settle(gradient_at, self.start, gradient_at(self.start), self.inverse, 3e-4 * scale, bounds)
+        params, settled = settle(gradient_at, self.start, gradient_at(self.start), self.inverse, 2e-3 * scale, bounds)
         _, gradient, information, summed = second_order(terms, params, totals, scores, terms.cost)
         # A pivot a thousandth of the pilot's means that this data all but fails to identify some parameter.
         covariance, rank = generalised_inverse(information, 1e7 / scale**2)
@@ -62,6 +62,6 @@ class Pilot:
         step = covariance @ gradient
         params += step
         settled &= (
-            (rank == len(step)) & (jnp.abs(step) < 3e-3 * scale).all() & (self.bounds.slack(params) > -1e-6).all()
+            (rank == len(step)) & (jnp.abs(step) < 5e-3 * scale).all() & (self.bounds.slack(params) > -1e-6).all()
         )
         return NearbyFit(params, covariance, covariance, summed, settled)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxval.models.parameters import Params
-from jaxval.models.response import RowBlock, Tallied
+from jaxval.models.response import RowBlock, Tabulated, Tallied
 from jaxval.models.rows import Columns
 from jaxval.numerics.special import LOG_SQRT_2PI
 from jaxval.numerics.trees import Array, pytree, static
@@ -42,17 +42,17 @@ def tally_moments(states: int, state: np.ndarray, answers: Columns, keep: np.nda
 
 
 @pytree
-class MomentRedraw:
-    block: MomentBlock
-    state: Array
+class MomentRedraw(Tabulated):
+    ends: tuple[float, ...] = static()  # the infinity that stands for an answer in each tail
 
-    def __call__(self, answers: Columns) -> list[Tallied]:
-        lower, upper, xp = answers["lower"], answers["upper"], answers["upper"].__array_namespace__()
-        y, bounds = xp.where(lower == upper, upper, 0.0), [tail.rows.answers for tail in self.block.tails]
-        in_tails = [((lower == tail["lower"][0]) & (upper == tail["upper"][0])) * 1.0 for tail in bounds]
-        amounts = [(lower == upper) * 1.0, y, y * y, *in_tails]
-        term = (self.state + self.block.states * np.arange(len(amounts))[:, None]).ravel()
-        return [Tallied(self.block, np.tile(np.arange(len(y)), len(amounts)), term, xp.concat(amounts))]
+    def code(self, answers: Columns) -> Array:
+        xp = answers["upper"].__array_namespace__()
+        return xp.where(answers["lower"] == -np.inf, -np.inf, answers["upper"])
+
+    def amounts(self, code: Array) -> list[Array]:
+        xp = code.__array_namespace__()
+        y = xp.where(xp.isfinite(code), code, 0.0)
+        return [xp.isfinite(code) * 1.0, y, y * y, *((code == end) * 1.0 for end in self.ends)]
 
 
 @pytree

@@ -127,6 +127,29 @@ class Redraw(Protocol):
 
 
 @pytree
+class Tabulated:
+    """A redraw in which each row holds some amount of the terms `term`, `term + stride`, and so on."""
+
+    block: Block
+    term: Array
+    stride: int = static()
+
+    def code(self, answers: Columns) -> Array:
+        """Each row's answer as one number."""
+        raise NotImplementedError
+
+    def amounts(self, code: Array) -> list[Array]:
+        """Of each of those terms, element by element. All are 0 where the code is NaN."""
+        raise NotImplementedError
+
+    def __call__(self, answers: Columns) -> list[Tallied]:
+        amounts = self.amounts(self.code(answers))
+        term = (self.term + self.stride * np.arange(len(amounts))[:, None]).ravel()
+        amount = amounts[0].__array_namespace__().concat(amounts)
+        return [Tallied(self.block, np.tile(np.arange(len(self.term)), len(amounts)), term, amount)]
+
+
+@pytree
 class RowBlock:
     """One term a row: its log-probability."""
 
@@ -188,7 +211,7 @@ class Discrete(Response):
 
     def collapse(self, rows: Rows, keep: np.ndarray) -> list[Tallied]:
         redraw = self.collapse_drawn(rows)
-        return [one_each(redraw.block, redraw.terms[rows.answers["choice"], np.arange(len(rows))], keep)]
+        return [one_each(redraw.block, redraw.term + redraw.stride * redraw.code(rows.answers).astype(int), keep)]
 
     def collapse_drawn(self, rows: Rows) -> _OutcomeRedraw:
         swapped = np.zeros(len(rows), bool)
@@ -197,8 +220,7 @@ class Discrete(Response):
             swapped = side[:, 0] > side[:, 1]
             rows = jax.tree.map(lambda c: np.where(swapped[:, None], c[:, ::-1], c) if c.ndim == 2 else c, rows)
         tasks, place = rows.distinct(answers=False)
-        outcome = np.arange(len(self.outcomes))[:, None]
-        return _OutcomeRedraw(self.outcome_block(tasks), place + len(tasks) * np.where(swapped, outcome[::-1], outcome))
+        return _OutcomeRedraw(self.outcome_block(tasks), place, len(tasks), swapped, len(self.outcomes))
 
 
 def _pick(key: Array, chances: Array) -> Columns:
@@ -223,11 +245,13 @@ class OutcomeBlock:
 
 
 @pytree
-class _OutcomeRedraw:
-    block: Block
-    terms: Array  # (outcomes, rows)
+class _OutcomeRedraw(Tabulated):
+    swapped: Array
+    outcomes: int = static()
 
-    def __call__(self, answers: Columns) -> list[Tallied]:
-        (outcomes, rows), choice = self.terms.shape, answers["choice"]
-        chosen = (choice == np.arange(outcomes)[:, None]) * 1.0
-        return [Tallied(self.block, np.tile(np.arange(rows), outcomes), self.terms.ravel(), chosen.ravel())]
+    def code(self, answers: Columns) -> Array:
+        choice = answers["choice"]
+        return choice.__array_namespace__().where(self.swapped, self.outcomes - 1.0 - choice, choice * 1.0)
+
+    def amounts(self, code: Array) -> list[Array]:
+        return [(code == outcome) * 1.0 for outcome in range(self.outcomes)]

@@ -175,7 +175,8 @@ class Cardinal(Response):
             answers = {"lower": np.full(states, lower), "upper": np.full(states, upper), "exposure": np.ones(states)}
             each_state = Rows(np.zeros(states, np.int32), np.arange(states)[:, None], {}, answers)
             tails.append(RowBlock(each_state, self.narrowed(each_state)))
-        return MomentRedraw(MomentBlock(tuple(tails), states, False), rows.slots[:, 0])
+        infinities = (*[-np.inf] * (self.censor is not None), *[np.inf] * (self.censor_above is not None))
+        return MomentRedraw(MomentBlock(tuple(tails), states, False), rows.slots[:, 0], states, infinities)
 
     def gaussian_part(self, rows: Rows, keep: np.ndarray, states: int) -> tuple[np.ndarray, Any]:
         exact = self._exact_normal(rows)

@@ -13,16 +13,15 @@ def generalised_inverse(matrix: Array, scale: Array) -> tuple[Array, Array]:
 
     A column counts as dependent on the earlier ones if its pivot is negligible beside its entry of `scale`.
     """
-    index, scale = jnp.arange(len(matrix)), jnp.asarray(scale)
+    diagonal, unit = jnp.diag(matrix), jnp.eye(len(matrix))
+    # With a unit diagonal no pivot exceeds 1, and a sweep can be one rank-one update without losing digits.
+    shrink = jax.lax.stop_gradient(jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1.0)))
+    floor = 1e-10 * scale * shrink**2
 
     def sweep(current: Array, k: Array) -> tuple[Array, Array]:
-        column, here = current[k], index == k
-        usable = column[k] > 1e-10 * scale[k]
-        pivot = jnp.where(usable, column[k], 1.0)
-        edge = jnp.where(here, -1.0, column) / pivot
-        swept = current - jnp.outer(column, column) / pivot
-        swept = jnp.where(here[:, None], edge, jnp.where(here, edge[:, None], swept))
-        return jnp.where(usable, swept, current), usable
+        column, usable = current[k] - unit[k], current[k, k] > floor[k]
+        factor = jnp.where(usable, 1 / jnp.where(usable, current[k, k], 1.0), 0.0)
+        return current - jnp.outer(factor * column, column), usable
 
-    swept, used = jax.lax.scan(sweep, matrix, index)
-    return jnp.where(used[:, None] & used, -swept, 0.0), used.sum()
+    swept, used = jax.lax.scan(sweep, matrix * jnp.outer(shrink, shrink), jnp.arange(len(matrix)))
+    return (2 * unit - swept) * jnp.outer(shrink * used, shrink * used), used.sum()

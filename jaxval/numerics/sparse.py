@@ -42,6 +42,9 @@ class Sparse:
     def T(self) -> Sparse:
         return Sparse(self.column, self.row, self.value, (self.shape[1], self.shape[0]))
 
+    def transposed_times(self, matrix: Array) -> Array:
+        return self.T @ matrix
+
     def times(self, vector: np.ndarray) -> np.ndarray:
         """The product on the host, which needs no compiling."""
         return np.bincount(self.row, self.value * vector[self.column], self.shape[0])

@@ -7,11 +7,14 @@ multiply at the speed of matrix products.
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxval.numerics.sparse import Sparse, add_up, take
+from jaxval.numerics.sparse import add_up, take
 from jaxval.numerics.trees import Array, pytree, static
 
 _WIDTHS = (8, 16, 24, 32, 48, 64, 96, 128)
@@ -20,37 +23,38 @@ _MAX_PADDING = 3
 
 
 @pytree
-class Scattered:
-    """The pattern as it is, for columns with too little in common."""
-
-    row: Array
-    column: Array
-    shape: tuple[int, int] = static()
-
-    def times(self, values: Array, vector: Array) -> Array:
-        return Sparse(self.row, self.column, values, self.shape) @ vector
-
-    def transposed_times(self, values: Array, matrix: Array) -> Array:
-        return Sparse(self.row, self.column, values, self.shape).T @ matrix
-
-
-@pytree
 class Tiles:
-    entry: Array  # (tiles, width, depth): places among the values; one past the end where there is none
+    entry: Array  # (tiles, depth, width): places among the entries; one past the end where there is none
     row: Array  # (tiles, depth)
     column: Array  # (tiles, width)
     place: Array  # each column's place among the tiles' columns; an empty one for those with no entries
     rows: int = static()
 
-    def _dense(self, values: Array) -> Array:
-        return take(jnp.append(values, 0.0), self.entry)
+    def filled(self, code: Array, expand: Callable[[Array], list[Array]], stride: int) -> Filled:
+        """The matrix in which each entry gives the values `expand(code)` to its row and those `stride` apart."""
+        # Without the barriers XLA computes each code again for every layer, inside a gather that cannot vectorise.
+        barrier = jax.lax.optimization_barrier
+        layers = expand(barrier(take(barrier(jnp.append(code, jnp.nan)), self.entry))[:, None])
+        values, index = layers[0], np.arange(len(layers))[:, None, None]
+        for layer in range(1, len(layers)):
+            values = jnp.where(index == layer, layers[layer], values)
+        row = (self.row[:, None] + stride * index[..., 0]).reshape(len(self.row), -1)
+        return Filled(values.reshape(*row.shape, -1), row, self)
 
-    def times(self, values: Array, vector: Array) -> Array:
-        sums = (self._dense(values) * take(vector, self.column)[..., None]).sum(1)
-        return add_up(sums.ravel(), self.row.ravel(), self.rows)
 
-    def transposed_times(self, values: Array, matrix: Array) -> Array:
-        return take((self._dense(values) @ take(matrix, self.row)).reshape(self.column.size, -1), self.place)
+class Filled(NamedTuple):
+    values: Array
+    row: Array
+    tiles: Tiles
+
+    def __matmul__(self, vector: Array) -> Array:
+        sums = (self.values * take(vector, self.tiles.column)[:, None]).sum(-1)
+        return add_up(sums.ravel(), self.row.ravel(), self.tiles.rows)
+
+    def transposed_times(self, matrix: Array) -> Array:
+        # The product is three times faster with the wide axis last, which the barrier makes XLA keep.
+        product = jax.lax.optimization_barrier(take(matrix, self.row).swapaxes(1, 2) @ self.values)
+        return take(product.swapaxes(1, 2).reshape(self.tiles.column.size, -1), self.tiles.place)
 
 
 def _covers(patterns: dict[int, frozenset[int]]) -> dict[frozenset[int], list[int]]:
@@ -67,7 +71,8 @@ def _covers(patterns: dict[int, frozenset[int]]) -> dict[frozenset[int], list[in
     return groups
 
 
-def arrange(row: np.ndarray, column: np.ndarray, shape: tuple[int, int]) -> Tiles | Scattered:
+def arrange(row: np.ndarray, column: np.ndarray, shape: tuple[int, int]) -> Tiles | None:
+    """None if the columns have too little in common."""
     order = np.lexsort((row, column))
     new = np.r_[True, (np.diff(row[order]) != 0) | (np.diff(column[order]) != 0)]
     repeat = np.arange(len(order)) - np.maximum.accumulate(np.where(new, np.arange(len(order)), 0))
@@ -80,7 +85,7 @@ def arrange(row: np.ndarray, column: np.ndarray, shape: tuple[int, int]) -> Tile
     width = min(_WIDTHS, key=lambda width: (-(-sizes // width)).sum() * (width + _TILE_OVERHEAD))
     counts = -(-sizes // width)
     if counts.sum() * width * depth > _MAX_PADDING * len(row):
-        return Scattered(row, column, shape)
+        return None
     entry = np.full((counts.sum() * width, depth), len(row), np.int32)
     rows, columns = np.zeros((len(groups), depth), np.int32), np.zeros(len(entry), np.int32)
     place = np.full(shape[1], len(entry) - 1, np.int32)
@@ -92,4 +97,5 @@ def arrange(row: np.ndarray, column: np.ndarray, shape: tuple[int, int]) -> Tile
         for position, member in enumerate(members, first):
             entry[position, np.searchsorted(keys, key[own[member]])] = order[own[member]]
             columns[position], place[member] = member, position
-    return Tiles(entry.reshape(-1, width, depth), rows.repeat(counts, 0), columns.reshape(-1, width), place, shape[0])
+    entry = np.ascontiguousarray(entry.reshape(-1, width, depth).swapaxes(1, 2))
+    return Tiles(entry, rows.repeat(counts, 0), columns.reshape(-1, width), place, shape[0])

@@ -78,8 +78,8 @@ def test_every_sparse_layout_holds_the_same_matrix(seed, density):
     tiles = arrange(row, column, dense.shape)
     if isinstance(tiles, Tiles):
         rebuilt = np.zeros((12, 60))
-        np.add.at(rebuilt, (tiles.row[:, None], tiles.column[..., None]), np.r_[value, 0][tiles.entry])
+        np.add.at(rebuilt, (tiles.row[..., None], tiles.column[:, None]), np.r_[value, 0][tiles.entry])
         np.testing.assert_allclose(rebuilt, dense, atol=1e-12)
-        sums = np.r_[value, 0][tiles.entry].sum(-1).ravel()[tiles.place]
+        sums = np.r_[value, 0][tiles.entry].sum(1).ravel()[tiles.place]
         np.testing.assert_allclose(sums, dense.sum(0), atol=1e-12)
     assert isinstance(tiles, Tiles) or density < 0.5
