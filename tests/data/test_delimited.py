@@ -104,7 +104,7 @@ def test_code_pages_are_guessed_aloud(load, write, label, encoding):
         ("respondent,state,value,value\n1,21121,0.5,0.6\n", 'could each be "value"'),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a table"),
         (b"\xd0\xcf\x11\xe0....", "Save it as .xlsx"),
-        (gzip.compress(b"X\n\0\0\0\3"), "write.csv"),
+        (gzip.compress(b"X\n\0\0\0\3", mtime=0), "write.csv"),
         (b"PK\x03\x04 cut short", "cannot be read as"),
         ("," * 6000 + "x\n1\n", "6,001 columns; the limit is 5,000"),
     ],
