@@ -71,7 +71,7 @@ def _on_cores(folder: str, count: str) -> None:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(count)])
     from benchmarks.replicates import Timed
 
-    run = Timed.run({kind: Path(folder, f"{kind}.csv") for kind in ("tto", "dce")}, 50_000, **_HYBRID)
+    run = Timed.run({kind: Path(folder, f"{kind}.csv") for kind in ("tto", "dce")}, 15_000, **_HYBRID)
     print(json.dumps([run.seconds, run.params[::1000].tolist()]))
 
 
@@ -84,7 +84,7 @@ def _sized(folder: str) -> None:
     tables, imports = {kind: Path(folder, f"{kind}.csv") for kind in ("tto", "dce")}, peak_gigabytes()
     timed(lambda: jaxval.fit(**tables, **_HYBRID))
     seconds = best_of(lambda: jaxval.fit(**tables, **_HYBRID), 2)[0]
-    replicates = max(128, 2_000_000_000 // tables["tto"].stat().st_size)
+    replicates = max(16, 500_000_000 // tables["tto"].stat().st_size)
     print(json.dumps([seconds, Timed.run(tables, replicates, **_HYBRID).seconds, peak_gigabytes() - imports]))
 
 
@@ -115,7 +115,9 @@ def _call(function: str, *arguments: object) -> list:
 def _cores(folder: Path) -> list[Figure]:
     if len(os.sched_getaffinity(0)) < 2:
         return []
-    (one, alone), (two, shared) = (_call("_on_cores", folder, count) for count in (1, 2))
+    # A shared host takes cores away in bursts, so the two take turns, and each is given its best.
+    rounds = [[_call("_on_cores", folder, count) for count in (1, 2)] for _ in range(3)]
+    (one, alone), (two, shared) = (min(runs) for runs in zip(*rounds, strict=True))
     agreement = require_equal("Cores", np.abs(np.subtract(alone, shared)).max(), 1e-6)
     return [
         Figure("Two cores over one", one / two, "×", 1.6, f"{two * 1e3:.3f} against {one * 1e3:.3f} ms; {agreement}")

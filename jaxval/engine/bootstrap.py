@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +19,28 @@ from jaxval.numerics.trees import Array
 from jaxval.running import Running
 
 SETTLED, RESCUED, FAILED = 0, 1, 2
+_BATCHES_A_CALL = 16
 
 
 def refit_batch(
-    resampler: Resampler, replicators: Sequence[Replicator], first: Array, size: int
+    resampler: Resampler, replicators: Sequence[Replicator], first: Array, size: int, batches: Array = 1
 ) -> list[tuple[Array, Array]]:
-    """Each stage's estimates for `size` replicates, and which are settled."""
-    weights = resampler(first + jnp.arange(size))
-    return [replicator(weights) for replicator in replicators]
+    """Each stage's estimates for up to `_BATCHES_A_CALL` batches of `size` replicates, and which are settled.
+
+    Handing a call to XLA's threads and back costs a good part of a batch, so one call runs several.
+    """
+
+    @jax.jit  # so that it is traced once, for its shapes and for the loop
+    def one(index: Array) -> list[tuple[Array, Array]]:
+        weights = resampler(first + index * size + jnp.arange(size))
+        return [replicator(weights) for replicator in replicators]
+
+    def add(index: Array, results: Any) -> Any:
+        return jax.tree.map(lambda kept, new: kept.at[index].set(new), results, one(index))
+
+    empty = jax.tree.map(lambda a: jnp.zeros((_BATCHES_A_CALL, *a.shape), a.dtype), jax.eval_shape(one, jnp.int64(0)))
+    results = jax.lax.fori_loop(jnp.int64(0), batches, add, empty)
+    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), results)
 
 
 _refit_batch = batch_program(refit_batch, 3)
@@ -48,7 +63,8 @@ class BootstrapWork:
 
     @property
     def cost(self) -> int:
-        return len(self.resampler.weights) // 2 + sum(estimator.cost for estimator in self.estimators)
+        # The tally is read once a batch, so however many the respondents, a batch should stay some replicates wide.
+        return min(len(self.resampler.weights) // 2, 4000) + sum(estimator.cost for estimator in self.estimators)
 
     def range_size(self, numbers: int, running: Running) -> int:
         """A whole number of batches that together cost about `numbers`."""
@@ -60,19 +76,22 @@ class BootstrapWork:
         resampler, replicators = jax.device_put((self.resampler, self.replicators), device)
 
         def batch(first: int, stop: int) -> Arrays:
-            count = min(size, stop - first)
-            results = _refit_batch(resampler, replicators, first, size)
+            count = min(size * _BATCHES_A_CALL, stop - first)
+            results = _refit_batch(resampler, replicators, first, size, -(-count // size))
             params = [np.array(estimates)[:count] for estimates, _ in results]
             settled = [np.array(flags)[:count] for _, flags in results]
             status = np.full(count, SETTLED, np.int8)
             if not all(flags.all() for flags in settled) or any(rows is not None for rows in self.supports):
-                weights = np.asarray(draw_weights(resampler, first + np.arange(size))).T[:count]
+                drawn = (
+                    draw_weights(resampler, start + np.arange(size)) for start in range(first, first + count, size)
+                )
+                weights = np.hstack(list(drawn)).T[:count]
                 for stage in range(len(params)):
                     status = np.maximum(status, self._rescue(stage, params[stage], settled[stage], weights))
             return {"params": np.where(status[:, None] == FAILED, np.nan, np.hstack(params)), "status": status}
 
         def run(start: int, stop: int) -> Arrays:
-            batches = [batch(first, stop) for first in range(start, stop, size)]
+            batches = [batch(first, stop) for first in range(start, stop, size * _BATCHES_A_CALL)]
             return {name: np.concatenate([each[name] for each in batches]) for name in batches[0]}
 
         return run

@@ -26,6 +26,7 @@ MAX_NODES = 600
 _MAX_QUADRATURE_COST = 1_500_000
 QUADRATURE_TOLERANCE = 2e-6
 _LARGE = 400  # parameters; beyond this, Hessians are too dear to take at every step
+_WORTH_OPTIMISING = 4_000_000  # numbers in a Hessian's intermediates, beyond which running outlasts compiling
 _TANGENT_BUDGET = 1_000_000  # numbers held at once for each intermediate of a Hessian
 
 
@@ -97,7 +98,7 @@ def _value_gradient_terms(
     return value, gradient, values
 
 
-_derivatives = quick_program(derivatives)
+_derivatives, _large_derivatives = quick_program(derivatives), jax.jit(derivatives)
 
 
 @quick_program
@@ -224,7 +225,9 @@ def step_tolerance(influence: np.ndarray) -> np.ndarray:
 def _evaluate(
     terms: TermFunction, tally: Sparse, totals: Array, params: np.ndarray, with_scores: bool = False
 ) -> tuple[Point, np.ndarray]:
-    value, gradient, information, scores = _derivatives(terms, tally, params, totals, with_scores)
+    large = (terms.cost + len(tally.row) // 8) * len(params) > _WORTH_OPTIMISING
+    program = _large_derivatives if large else _derivatives
+    value, gradient, information, scores = program(terms, tally, params, totals, with_scores)
     return Point(params, float(value), np.asarray(gradient), np.asarray(information)), np.asarray(scores)
 
 
