@@ -69,7 +69,7 @@ class BootstrapWork:
     def range_size(self, numbers: int, running: Running) -> int:
         """A whole number of batches that together cost about `numbers`."""
         size = self.batch_size or batch_size_for(self.cost, devices_for(running)[0])
-        return size * max(numbers // (self.cost * size), 1)
+        return size * max(numbers // (max(self.cost, len(self.resampler.weights)) * size), 1)
 
     def bind(self, device: jax.Device) -> Callable[[int, int], Arrays]:
         size = self.batch_size or batch_size_for(self.cost, device)
