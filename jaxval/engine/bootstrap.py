@@ -63,13 +63,12 @@ class BootstrapWork:
 
     @property
     def cost(self) -> int:
-        # The tally is read once a batch, so however many the respondents, a batch should stay some replicates wide.
-        return min(len(self.resampler.weights) // 2, 4000) + sum(estimator.cost for estimator in self.estimators)
+        return len(self.resampler.weights) // 2 + sum(estimator.cost for estimator in self.estimators)
 
     def range_size(self, numbers: int, running: Running) -> int:
         """A whole number of batches that together cost about `numbers`."""
         size = self.batch_size or batch_size_for(self.cost, devices_for(running)[0])
-        return size * max(numbers // (max(self.cost, len(self.resampler.weights)) * size), 1)
+        return size * max(numbers // (self.cost * size), 1)
 
     def bind(self, device: jax.Device) -> Callable[[int, int], Arrays]:
         size = self.batch_size or batch_size_for(self.cost, device)
