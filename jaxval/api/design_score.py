@@ -18,6 +18,7 @@ from jaxval.designs.information import Question, block_information, simulated_in
 from jaxval.engine.identification import flat_directions
 from jaxval.errors import FitError
 from jaxval.models.anchors import Valuation
+from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.trees import Array
 
 MAX_STATES = 20_000
@@ -25,7 +26,7 @@ CRITERIA = {"D": "d_error", "A": "a_error", "values": "value_variance"}
 _NOISE = (".noise", ".theta", ".kappa", ".intercept")
 
 
-@jax.jit
+@quick_program
 def _linearised(valuation: Valuation, free: Array, features: Array, full: Array) -> tuple[Array, Array]:
     """The slopes of the states' values and of the reported parameters, then those themselves."""
 

@@ -19,6 +19,7 @@ from jaxval.models.parameters import Params
 from jaxval.models.response import Discrete
 from jaxval.models.rows import Columns, States
 from jaxval.models.tto import Cardinal
+from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.trees import Array, pytree, static
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
@@ -134,7 +135,7 @@ def _cardinal_root(response: Cardinal, location: Array) -> Array:
     return jnp.array([[first, cross], [0.0, jnp.sqrt(jnp.maximum(total[1, 1] - cross**2, 0.0))]])
 
 
-_roots = jax.jit(Question.roots)
+_roots = quick_program(Question.roots)
 
 
 def task_roots(question: Question, draws: np.ndarray, tasks: np.ndarray) -> np.ndarray:
