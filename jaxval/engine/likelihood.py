@@ -17,7 +17,8 @@ from jaxval.engine.expansion import Expansion, worthwhile
 from jaxval.engine.identification import diagnose, fragile_support
 from jaxval.engine.lbfgs import climb
 from jaxval.engine.newton import Bounds, Optimum, Point, feasible, free_directions, inverse_root, maximise
-from jaxval.numerics.compiling import quick_program
+from jaxval.numerics.compiling import quick_program, stored
+from jaxval.numerics.lanes import across_lanes
 from jaxval.numerics.quadrature import GRID_NODES
 from jaxval.numerics.sparse import Runs, Sparse
 from jaxval.numerics.trees import Array, pytree, static
@@ -61,7 +62,11 @@ def derivatives(
         nothing = jnp.zeros((tally.shape[1], slopes.shape[1]))
         return jax.lax.cond(with_scores, lambda: tally.T @ slopes, lambda: nothing)
 
-    return second_order(terms, params, totals, scores, terms.cost + len(tally.row) // 8)
+    return second_order(terms, params, totals, scores, _tangent_cost(terms, tally))
+
+
+def _tangent_cost(terms: TermFunction, tally: Sparse) -> int:
+    return terms.cost + len(tally.row) // 8
 
 
 def second_order(
@@ -225,7 +230,7 @@ def step_tolerance(influence: np.ndarray) -> np.ndarray:
 def _evaluate(
     terms: TermFunction, tally: Sparse, totals: Array, params: np.ndarray, with_scores: bool = False
 ) -> tuple[Point, np.ndarray]:
-    large = (terms.cost + len(tally.row) // 8) * len(params) > _WORTH_OPTIMISING
+    large = _tangent_cost(terms, tally) * len(params) > _WORTH_OPTIMISING
     program = _large_derivatives if large else _derivatives
     value, gradient, information, scores = program(terms, tally, params, totals, with_scores)
     return Point(params, float(value), np.asarray(gradient), np.asarray(information)), np.asarray(scores)
@@ -254,5 +259,6 @@ class Chord:
             params, settled = settle(gradient_at, self.start, gradient, inverse, self.tolerance, bounds, step)
             return params, settled & (self.bounds.slack(params) > -1e-6 * self.near_bounds).all()
 
-        information = weights.T @ self.expansion.own if self.expansion else None
-        return jax.vmap(one)((self.tally @ weights).T, weights.T @ self.scores, information)
+        information = stored(self.expansion.own.T) @ weights if self.expansion else None
+        params, settled = across_lanes(one)(self.tally @ weights, stored(self.scores.T) @ weights, information)
+        return params.T, settled

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxval.numerics.compiling import stored
 from jaxval.numerics.random import stream_bits
 from jaxval.numerics.sparse import add_up
 from jaxval.numerics.trees import Array, pytree
@@ -37,4 +38,4 @@ class Resampler:
 
     def __call__(self, replicates: Array) -> Array:
         """Weights, shape (respondents, replicates)."""
-        return (jax.vmap(self.counts)(replicates) * self.weights).T
+        return stored((jax.vmap(self.counts)(replicates) * self.weights).T)
