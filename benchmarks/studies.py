@@ -96,7 +96,8 @@ def _leave_one_state_out(sources: dict[str, Path], form: str) -> Figure:
 
     def ours() -> tuple[list[str], np.ndarray]:
         labels, removed = make_folds(problem, "state", None)
-        return labels, run_batches(FoldWork(problem, stages, removed), len(labels), 32, running)["params"]
+        work = FoldWork(problem, stages, removed, running)
+        return labels, run_batches(work, len(labels), work.size, running)["params"]
 
     compiling, _ = timed(ours)
     seconds, (labels, params) = best_of(ours)

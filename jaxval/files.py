@@ -14,13 +14,13 @@ from jaxval.errors import InputError
 Content = str | bytes | Callable[[BinaryIO], object]  # the last writes to an open file, for content too big to copy
 
 
-def check_folder(folder: str | Path) -> None:
+def check_folder(folder: str | Path, flag: str = "--out") -> None:
     """Refuse early an output folder that could not be written, so that no long run is lost."""
     existing = next(path for path in (Path(folder).absolute(), *Path(folder).absolute().parents) if path.exists())
     if not existing.is_dir():
-        raise InputError(f"Cannot write to {folder}: {existing} is a file. Give --out a folder.")
+        raise InputError(f"Cannot write to {folder}: {existing} is a file. Give {flag} a folder.")
     if not os.access(existing, os.W_OK | os.X_OK):
-        raise InputError(f"Cannot write to {folder}: no permission. Give --out another folder.")
+        raise InputError(f"Cannot write to {folder}: no permission. Give {flag} another folder.")
 
 
 def check_not_input(targets: Iterable[Path], inputs: Iterable[str | Path]) -> None:

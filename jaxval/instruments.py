@@ -126,6 +126,10 @@ class Instrument:
         parsed = {code: self.parse(code) for code in set(codes)}
         return np.array([parsed[code] for code in codes], dtype=np.int32).reshape(len(codes), len(self.levels))
 
+    def sampled_levels(self, number: int) -> np.ndarray:
+        """Levels of states drawn at random, the same each time, to stand for an instrument too large to list."""
+        return np.random.default_rng(0).integers(1, self.levels, (number, len(self.levels)), np.int32, endpoint=True)
+
     def all_levels(self) -> np.ndarray:
         """Levels of every state in code order, shape (size, dimensions)."""
         if not self.listable:

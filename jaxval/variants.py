@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from jaxval.errors import InputError
 from jaxval.heterogeneity import Heterogeneity
-from jaxval.options import fields, flag_name, suggestion, switch
+from jaxval.options import Options, fields, flag_name, suggestion, switch
 from jaxval.sampling import Sampling
 from jaxval.spec import Spec
 
 Variants = tuple[tuple[str, str | Mapping[str, Any]], ...]
 # The options of estimators that `simulate` and `validate` cannot refit in batches.
 UNBATCHED = tuple(f.name for f in (*fields(Sampling), *fields(Heterogeneity)) if f.name not in ("shift_by", "scale_by"))
+NOT_VALIDATED = (*UNBATCHED, "bootstrap", "strata", "interval", "se", "tto_states", "diagnose", "checkpoint")
 _SHARED = ("instrument", "weights", "strata", "exclude", "seed")
 
 
@@ -90,8 +91,8 @@ def as_flags(variants: Variants) -> list[str]:
     ]
 
 
-def refuse_heterogeneity(specs: Iterable[Spec], command: str) -> None:
-    for spec in specs:
-        for name in spec.changed():
-            if name in UNBATCHED:
+def refuse_options(given: Iterable[Options], command: str, unserved: Collection[str]) -> None:
+    for options in given:
+        for name in options.changed():
+            if name in unserved:
                 raise InputError(f"`jaxval {command}` does not take {flag_name(name)}. Leave the option out.")

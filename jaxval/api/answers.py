@@ -92,7 +92,7 @@ def _tto_values(study: Study, spec: Spec) -> pd.DataFrame:
             raise study.error("tto", first, column, message.format(years=years[first]))
 
     if rule is None:
-        choices = "dolan, shaw, raw, episodic or lead-time"
+        choices = "dolan, shaw, raw, episodic, lead-time or lead-time-all"
         refuse(
             worse, "worse_than_dead", f"this answer is worse than dead. Say how to use it: --worse-than-dead {choices}."
         )

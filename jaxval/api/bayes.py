@@ -18,7 +18,7 @@ from jaxval.api.outcome import Outcome, finish
 from jaxval.api.problem import Problem
 from jaxval.api.uncertainty import over_draws
 from jaxval.engine import nuts
-from jaxval.engine.batches import devices_for
+from jaxval.engine.devices import devices_for
 from jaxval.engine.intervals import percentile_interval
 from jaxval.errors import FitError, InputError
 from jaxval.models.hierarchy import Hierarchy, prior_name, spread_names

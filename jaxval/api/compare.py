@@ -25,7 +25,7 @@ from jaxval.data.load import load_study
 from jaxval.data.reading import Reading
 from jaxval.data.study import Study
 from jaxval.data.table import count
-from jaxval.data.value_sets import ValueSet, sampled_levels
+from jaxval.data.value_sets import ValueSet
 from jaxval.errors import InputError
 from jaxval.instruments import DEAD, Instrument
 from jaxval.models.anchors import inconsistent_levels
@@ -158,7 +158,7 @@ def _states(sets: Sequence[ValueSet], answers: Mapping[str, pd.DataFrame], notes
     if None in listings:
         instrument = sets[0].instrument
         states |= {
-            *instrument.codes(sampled_levels(instrument, _SAMPLED_STATES)),
+            *instrument.codes(instrument.sampled_levels(_SAMPLED_STATES)),
             instrument.full_health,
             instrument.worst,
         }

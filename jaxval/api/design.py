@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxval.api.calls import announce, checkpoint_folder, close_checkpoint, computing
+from jaxval.api.calls import announce, computing
 from jaxval.api.design_outcome import make_design
 from jaxval.api.design_prior import PriorSource, build_prior, check_plannable, inherited, open_prior
 from jaxval.api.design_result import FILES, Design
@@ -24,13 +24,14 @@ from jaxval.api.fitted import Fit
 from jaxval.api.infer import infer_layout
 from jaxval.api.model import Model
 from jaxval.api.result import plain_options, provenance
+from jaxval.api.resuming import Checkpoints
 from jaxval.data.reading import Reading
 from jaxval.data.spreadsheet import csv_text
 from jaxval.data.study import Study
 from jaxval.data.tasks import Sources, listed_sources
 from jaxval.design_options import MAX_TASKS, MODEL_OPTIONS, DesignOptions
 from jaxval.designs.blocks import deal
-from jaxval.engine.batches import devices_for
+from jaxval.engine.devices import devices_for
 from jaxval.errors import FitError, InputError, JaxvalError
 from jaxval.files import check_folder, check_not_input
 from jaxval.instruments import DEAD, Instrument
@@ -72,11 +73,13 @@ def design(
         check_folder(out)
     given = {"evaluate": evaluate, "against": against, "fixed": fixed, "candidates": candidates}
     sources = {name: listed_sources(each) for name, each in given.items()}
-    reader, folder = Reader(spec.instrument, reading), checkpoint_folder(running, out)
+    if asked.time_limit and running.checkpoint:
+        raise InputError("A search cut short by --time-limit cannot resume. Leave out that or --checkpoint.")
+    reader, checkpoints = Reader(spec.instrument, reading), Checkpoints(running, out)
     try:
         # The search's threads name their device, and programs are shared only if this thread does too.
         with computing(running), jax.default_device(devices_for(running)[0]):
-            result = _design(sources, open_prior(prior, reader), modelled, asked, reader, running, folder, out)
+            result = _design(sources, open_prior(prior, reader), modelled, asked, reader, running, checkpoints, out)
     except JaxvalError as error:
         for message in (*reader.notes, *reader.warnings):
             error.add_note(message)
@@ -87,8 +90,8 @@ def design(
     result = replace(result, _provenance=provenance(None, typed, reader.paths))
     if out is not None:
         result.save(out)
-    if result.search and not result.search["stopped"] and not asked.time_limit:
-        close_checkpoint(folder)
+    if result.search and not result.search["stopped"]:
+        checkpoints.close()
     announce(result.warnings)
     return result
 
@@ -100,7 +103,7 @@ def _design(
     asked: DesignOptions,
     reader: Reader,
     running: Running,
-    folder: Path | None,
+    checkpoints: Checkpoints,
     out: str | Path | None,
 ) -> Design:
     if reader.instrument is None and isinstance(prior, Fit):
@@ -126,7 +129,7 @@ def _design(
     search: dict[str, Any] = {}
 
     def optimise(orders: list[Order]) -> tuple[Plan, Score]:
-        plan, record = find_plan(orders, scorer, asked, running, folder, reader.notes)
+        plan, record = find_plan(orders, scorer, asked, running, checkpoints, reader.notes)
         search.update(record)
         plan = _read_back(plan, instrument)
         return plan, scorer.score(plan, "The best tasks found")

@@ -55,8 +55,7 @@ class Scorer:
         instrument = self.model.layout.instrument
         if instrument.size <= MAX_STATES:
             return instrument.all_levels()
-        tops = np.array(instrument.levels)
-        return np.unique(np.random.default_rng(0).integers(1, tops + 1, (MAX_STATES, len(tops)), np.int32), axis=0)
+        return np.unique(instrument.sampled_levels(MAX_STATES), axis=0)
 
     @functools.cached_property
     def _features(self) -> tuple[np.ndarray, np.ndarray]:

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import contextlib
-import hashlib
 import time
-from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxval.api.calls import open_checkpoint, progress
+from jaxval.api.calls import progress
 from jaxval.api.design_rules import Order
 from jaxval.api.design_score import Scorer
 from jaxval.api.design_tasks import to_frame
+from jaxval.api.problem import custom_losses
+from jaxval.api.resuming import Checkpoints, checkpoint_notes, digest
 from jaxval.design_options import DesignOptions
 from jaxval.designs.blocks import deal
 from jaxval.designs.constraints import task_keys
@@ -23,8 +22,9 @@ from jaxval.designs.criteria import Criterion
 from jaxval.designs.exchange import Part
 from jaxval.designs.information import gram, task_roots
 from jaxval.designs.search import Search
-from jaxval.engine.batches import Arrays, batch_size_for, devices_for, iterate_batches
+from jaxval.engine.batches import Arrays, iterate_batches
 from jaxval.engine.checkpoint import Checkpoint
+from jaxval.engine.devices import planned_batch
 from jaxval.errors import InputError
 from jaxval.running import Running
 
@@ -68,11 +68,8 @@ def build_search(orders: list[Order], scorer: Scorer, options: DesignOptions, ru
     work = sum(space.size * np.prod(shape) for space, shape in zip(spaces, moves, strict=True)) * len(draws) * size**2
     starts, sweeps = _effort(_WORK / work, options)
     cost = max(width for _, width in moves) * len(draws) * size
-    device = devices_for(running)[0]
-    # On a CPU, small batches keep every core busy.
-    batch = min(batch_size_for(cost, device), max(starts // 4, 1) if device.platform == "cpu" else starts)
     deadline = time.time() + (options.time_limit or np.inf)
-    seed, batch = scorer.model.spec.seed, min(running.batch_size or batch, starts)
+    seed, batch = scorer.model.spec.seed, planned_batch(cost, running, starts)
     return Search(tuple(parts), spaces, draws, base, criterion, seed, sweeps, batch, deadline), starts
 
 
@@ -82,16 +79,15 @@ def _effort(affordable: float, options: DesignOptions) -> tuple[int, int]:
     return options.starts or 1 << int(np.log2(np.clip(affordable / sweeps, 2, 8))), sweeps
 
 
-def _checkpoint(search: Search, starts: int, scorer: Scorer, folder: Path | None) -> Checkpoint | None:
+def _checkpoint(search: Search, starts: int, scorer: Scorer, checkpoints: Checkpoints) -> Checkpoint | None:
     # What a time limit cuts short depends on the machine, and must not pass for finished.
-    if folder is None or np.isfinite(search.deadline):
+    if np.isfinite(search.deadline):
         return None
-    arrays = [search.draws, *jax.tree.leaves(search.parts), *(a for s in search.spaces for a in (s.pool, s.fixed))]
-    digest = hashlib.sha256(b"".join(np.asarray(array).tobytes() for array in arrays)).hexdigest()
+    arrays = digest(search.draws, search.parts, [(s.pool, s.fixed) for s in search.spaces], custom_losses(scorer.model))
     rules = [(s.size, s.rules.overlap, s.rules.allow_dominated) for s in search.spaces]
     loading = search.criterion.loading
     criterion = None if loading is None else f"{loading.sum():.6g}"
-    return open_checkpoint(folder, "design", digest, rules, criterion, starts, search.sweeps, scorer.model.spec)
+    return checkpoints.open("design", arrays, rules, criterion, starts, search.sweeps, scorer.model.spec)
 
 
 def _run(
@@ -99,7 +95,7 @@ def _run(
 ) -> tuple[dict[int, Arrays], str | None]:
     """The results of the batches that ran, by their first start, and why the search ended early if it did."""
     watch, found, stopped = search.watch, {}, None
-    batches = iterate_batches(search, starts, search.batch, running, checkpoint)
+    batches = iterate_batches(search, starts, search.batch, running, checkpoint, search.in_time)
     try:
         with progress("Sweeps", starts * search.sweeps, running) as advance, contextlib.closing(batches):
             watch.on_sweep = advance
@@ -108,10 +104,8 @@ def _run(
                     advance((stop - start) * search.sweeps)
                 if arrays["sweeps"].any():
                     found[start] = arrays
-                if (arrays["sweeps"] < search.sweeps).any():
-                    stopped = "time limit"
-                if stopped and found and not watch.running:
-                    break
+        if sum(arrays["sweeps"].sum() for arrays in found.values()) < starts * search.sweeps:
+            stopped = "time limit"
     except KeyboardInterrupt:
         found, stopped = dict(watch.running) | found, "interrupted"
         if not found:
@@ -122,12 +116,17 @@ def _run(
 
 
 def find_plan(
-    orders: list[Order], scorer: Scorer, options: DesignOptions, running: Running, folder: Path | None, notes: list[str]
+    orders: list[Order],
+    scorer: Scorer,
+    options: DesignOptions,
+    running: Running,
+    checkpoints: Checkpoints,
+    notes: list[str],
 ) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
     """The best design's tables, and a record of the search."""
     began = time.perf_counter()
     search, starts = build_search(orders, scorer, options, running)
-    checkpoint = _checkpoint(search, starts, scorer, folder)
+    checkpoint = _checkpoint(search, starts, scorer, checkpoints)
     found, stopped = _run(search, starts, running, checkpoint)
     # Errors are rounded so that equally good designs are ranked by their start, on any device.
     _, best, first = min(
@@ -135,8 +134,7 @@ def find_plan(
         for first, arrays in found.items()
         for row, error in enumerate(arrays["error"])
     )
-    if checkpoint and checkpoint.resumed:
-        notes.append(f"Search: resumed {checkpoint.resumed:,} of {starts:,} starts from a checkpoint.")
+    notes += checkpoint_notes("Search", checkpoint, starts, "starts")
     if len(search.draws) < len(scorer.prior.draws):
         notes.append(f"The search used {MAX_DRAWS} of the prior's draws. The design is scored on all.")
     rng = np.random.default_rng([search.seed, starts, 1])

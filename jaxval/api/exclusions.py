@@ -64,8 +64,9 @@ def exclusion_effects(
         by_table.append([table["respondent"][~rows] for rows in gone.T])
     remaining = list(zip(*by_table, strict=True))
     try:
-        work = FoldWork(problem, problem.estimate(), removed)
-        params = run_batches(work, len(samples), len(samples), replace(running, scheduler=None))["params"]
+        here = Running(workers=running.workers) if running.scheduler is not None else running
+        work = FoldWork(problem, problem.estimate(), removed, here)
+        params = run_batches(work, len(samples), work.size, here)["params"]
     except FitError:
         params = np.full((len(samples), sum(map(len, problem.model.stage_names))), np.nan)
     model, instrument = problem.model, study.instrument
@@ -74,9 +75,7 @@ def exclusion_effects(
     elif instrument.listable:
         levels = instrument.all_levels()
     else:
-        levels = (
-            np.random.default_rng(0).integers(instrument.levels, size=(_SAMPLED_STATES, len(instrument.levels))) + 1
-        )
+        levels = instrument.sampled_levels(_SAMPLED_STATES)
     values = values_of_draws(model, over_draws(model, params, "scoring"), levels)
     change = values - values[:, :1]
     table = pd.DataFrame(

@@ -21,7 +21,7 @@ from jaxval.api.score_options import FORMATS, Exporting
 from jaxval.api.value_sets import FittedValueSet, ValueSetSource, open_value_set
 from jaxval.data.reading import Reading
 from jaxval.data.spreadsheet import csv_text
-from jaxval.data.value_sets import ValueSet, sampled_levels
+from jaxval.data.value_sets import ValueSet
 from jaxval.errors import InputError
 from jaxval.files import write_files
 from jaxval.instruments import DEAD
@@ -103,7 +103,7 @@ def _checked(value_set: ValueSet) -> ValueSet:
     if value_set.formula is None:
         return value_set
     instrument = value_set.instrument
-    codes = value_set.states() or instrument.codes(sampled_levels(instrument, 200))
+    codes = value_set.states() or instrument.codes(instrument.sampled_levels(200))
     gap = value_set.formula(instrument.parse_all(codes)) - value_set.table(codes)["value"].to_numpy()
     return value_set if np.abs(gap).max() < 1e-9 else replace(value_set, formula=None)
 

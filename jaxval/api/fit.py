@@ -7,21 +7,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from jaxval.api.calls import Source, announce, checkpoint_folder, close_checkpoint, computing, open_checkpoint
+from jaxval.api.calls import Source, announce, computing
 from jaxval.api.exclusions import exclusion_effects, without_excluded
 from jaxval.api.fitted import Fit
 from jaxval.api.outcome import check_anchor, finish, outcome_of
 from jaxval.api.problem import Problem
 from jaxval.api.resampling import with_bootstrap
 from jaxval.api.result import plain_options, provenance
+from jaxval.api.resuming import Checkpoints
 from jaxval.api.uncertainty import Uncertainty
 from jaxval.data.load import load_study
 from jaxval.data.reading import Reading
 from jaxval.data.study import Study
 from jaxval.data.thresholds import Thresholds
-from jaxval.errors import JaxvalError
+from jaxval.errors import InputError, JaxvalError
 from jaxval.files import check_folder
-from jaxval.options import split_options
+from jaxval.options import flag_name, split_options
 from jaxval.running import Running
 from jaxval.spec import Spec
 
@@ -47,13 +48,16 @@ def fit(
     [1.0, 0.5, 0.8, 0.3]
     """
     spec, thresholds, reading, running = split_options(options, Spec, Thresholds, Reading, Running)
+    for name in ("scheduler", "checkpoint"):
+        if getattr(running, name) is not None and not (spec.bootstrap or spec.bayes):
+            raise InputError(f"{flag_name(name)} serves the bootstrap. Give --bootstrap N, or leave it out.")
     if out is not None:
         check_folder(out)
     sources = {"tto": tto, "dce": dce, "rank": rank, "risk": risk, "sg": sg, "stacked": stacked}
-    study, folder = read_study(sources, spec, reading), checkpoint_folder(running, out)
+    study, checkpoints = read_study(sources, spec, reading), Checkpoints(running, out)
     try:
         with computing(running):
-            result = fit_study(without_excluded(study, spec, thresholds), spec, running, folder)
+            result = fit_study(without_excluded(study, spec, thresholds), spec, running, checkpoints)
             if spec.exclude:
                 same_states = replace(spec, tto_states=spec.tto_states and result._layout.states["tto"])
                 effects, doubts = exclusion_effects(study, same_states, thresholds, running)
@@ -68,8 +72,7 @@ def fit(
     result = replace(result, _provenance={**result._provenance, **made_by})
     if out is not None:
         result.save(out)
-    if spec.bootstrap:
-        close_checkpoint(folder)
+    checkpoints.close()
     announce(result.warnings)
     return result
 
@@ -79,9 +82,9 @@ def read_study(sources: Mapping[str, Source], spec: Spec, reading: Reading, *, a
     return load_study(sources, instrument=spec.instrument, reading=reading, respondent_columns=columns, answers=answers)
 
 
-def fit_study(study: Study, spec: Spec, running: Running, folder: Path | None = None) -> Fit:
+def fit_study(study: Study, spec: Spec, running: Running, checkpoints: Checkpoints) -> Fit:
     problem = Problem.build(study, spec)
-    checkpoint = open_checkpoint(folder if spec.bootstrap else None, "bootstrap", problem.fingerprint, spec)
+    checkpoint = checkpoints.open("bootstrap", problem.fingerprint, spec) if spec.bootstrap else None
     if spec.bayes:
         from jaxval.api.bayes import fit_bayes
 

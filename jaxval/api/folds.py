@@ -14,14 +14,16 @@ from scipy import sparse
 from jaxval.api.encode import encode_tables, ranking_places
 from jaxval.api.model import Restricted
 from jaxval.api.problem import Problem, linear_design
-from jaxval.engine.batches import Arrays, batch_size_for
+from jaxval.engine.batches import Arrays
 from jaxval.engine.closed_form import GroupMeans, RandomEffectsGLS
+from jaxval.engine.devices import planned_batch
 from jaxval.engine.estimate import Estimate, Failure
 from jaxval.engine.likelihood import MaximumLikelihood
 from jaxval.engine.nearby import Pilot
 from jaxval.models.joint import Table, Terms, assemble, collapse
 from jaxval.numerics.compiling import batch_program, quick_program
 from jaxval.numerics.trees import Array
+from jaxval.running import Running
 
 Removed = Mapping[str, Any]  # by kind, a sparse 0/1 matrix (rows of the table, folds)
 Refit = Callable[[int, int], tuple[np.ndarray, np.ndarray]]  # folds start to stop: estimates, and held-out loglik
@@ -181,21 +183,19 @@ class _TTOFolds:
 class FoldWork:
     """Gives each fold's `params` (stages side by side; NaN if it failed), and the `loglik` of what it left out."""
 
-    def __init__(
-        self, problem: Problem, estimates: Sequence[Estimate], removed: Removed, batch_size: int | None = None
-    ):
+    def __init__(self, problem: Problem, estimates: Sequence[Estimate], removed: Removed, running: Running) -> None:
         self.stages: list[_LikelihoodFolds | _TTOFolds] = []
-        self.batch_size, self.folds = batch_size, next(iter(removed.values())).shape[1]
         models = (problem.model.main, problem.model.anchoring)
         for restricted, estimator, estimate in zip(models, problem.estimators, estimates, strict=False):
             if restricted and isinstance(estimator, MaximumLikelihood):
                 self.stages.append(_LikelihoodFolds(problem, restricted, estimator, estimate, removed))
             else:
                 self.stages.append(_TTOFolds(problem, restricted, removed))
-        self.cost = sum(estimator.cost for estimator in problem.estimators) * 4
+        cost = sum(estimator.cost for estimator in problem.estimators) * 4
+        self.size = planned_batch(cost, running, next(iter(removed.values())).shape[1])
 
     def bind(self, device: jax.Device) -> Callable[[int, int], Arrays]:
-        size = self.batch_size or min(batch_size_for(self.cost, device), self.folds)
+        size = self.size
         with jax.default_device(device):
             bound = [stage.bind(size) for stage in self.stages]
 

@@ -20,20 +20,17 @@ from jaxval.api.mixture_fit import MixtureFit, People
 from jaxval.api.outcome import Outcome, finish
 from jaxval.api.predict import expected
 from jaxval.api.problem import Problem
+from jaxval.api.resampling import bootstrap_work, with_replicates
 from jaxval.api.uncertainty import Uncertainty, over_draws
 from jaxval.engine import intervals
-from jaxval.engine.bootstrap import RESCUED, BootstrapWork
 from jaxval.engine.checkpoint import Checkpoint
 from jaxval.engine.estimate import Estimate, Estimator
-from jaxval.engine.resample import Resampler
-from jaxval.errors import FitError
 from jaxval.numerics.trees import Array
 from jaxval.results.fit import Estimates
 from jaxval.results.storage import replicates_frame
 from jaxval.running import Running
 
 View = Callable[[Array], tuple[Array, Array]]
-_NUMBERS_A_RANGE = 200_000
 
 
 @jax.jit
@@ -62,31 +59,11 @@ def bootstrapped(
     tidy: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> Outcome:
     """The outcome with replicates of all the parameters. `tidy` may relabel them, or set some to NaN."""
-    spec = problem.model.spec
-    resampler = Resampler.build(spec.seed, problem.weights, problem.strata)
-    work = BootstrapWork([estimator, *problem.estimators[1:]], stages, resampler, running.batch_size)
-    chunk = work.range_size(_NUMBERS_A_RANGE, running)
-    results, notes = run_long("Bootstrap", work, spec.bootstrap, chunk, running, checkpoint)
-    draws = tidy(results["params"])
+    work, chunk = bootstrap_work(problem, stages, running, estimator)
+    results, notes = run_long("Bootstrap", work, problem.model.spec.bootstrap, chunk, running, checkpoint)
+    draws = results["params"] = tidy(results["params"])
     scorings = over_draws(problem.model, np.asarray(_viewed(view, draws)[0]), "scoring")
-    succeeded = np.isfinite(draws).all(1) & np.isfinite(scorings).all(1)
-    lost = f"{(~succeeded).sum():,} of {spec.bootstrap:,} bootstrap replicates failed"
-    if succeeded.sum() < 2:
-        raise FitError(f"{lost}: the data barely tells people apart in this way. Try a simpler model.")
-    causes = (
-        "no finite estimate, or no anchor" if spec.mixed else "a class emptied, or had no finite estimate or anchor"
-    )
-    warnings = [f"{lost} ({causes}). Intervals from the rest may be too narrow."] * (not succeeded.all())
-    if (np.bincount(problem.strata) == 1).any():
-        warnings.append("Some strata have one respondent, who is in every replicate. Intervals may be too narrow.")
-    return replace(
-        outcome,
-        estimates=replace(outcome.estimates, draws=draws[succeeded]),
-        succeeded=succeeded,
-        rescued=int((succeeded & (results["status"] == RESCUED)).sum()),
-        notes=outcome.notes + notes,
-        warnings=outcome.warnings + warnings,
-    )
+    return with_replicates(problem, outcome, results, np.isfinite(draws).all(1) & np.isfinite(scorings).all(1), notes)
 
 
 class Rows(NamedTuple):

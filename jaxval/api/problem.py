@@ -62,9 +62,8 @@ class Problem:
         for column in (*spec.shift_by, *spec.scale_by):
             people[f"covariate {column}"] = respondent_values(study, column).reindex(people.index).map(label_of)
         people = people.sort_values(["stratum", *people.columns.drop("stratum")], kind="stable")
-        contents = (np.sort(people["hash"]), pd.util.hash_pandas_object(people, index=False).to_numpy())
-        if isinstance(spec.form, CustomForm):
-            contents = (contents[0], np.r_[contents[1], _custom_losses(model).view(np.uint64)])
+        hashes = pd.util.hash_pandas_object(people, index=False).to_numpy()
+        contents = (np.sort(people["hash"]), np.r_[hashes, custom_losses(model).view(np.uint64)])
         digests = (hashlib.sha256(content.tobytes()).hexdigest() for content in contents)
         strata = pd.factorize(people["stratum"])[0]
         return Problem(study, model, people.index, people["weight"].to_numpy(float), strata, *digests)
@@ -147,8 +146,10 @@ def linear_design(restricted: Restricted, table: Table) -> tuple[np.ndarray, np.
     return design[:, :-2], known
 
 
-def _custom_losses(model: Model) -> np.ndarray:
-    """Losses near the start values, by which one custom function can be told from another."""
+def custom_losses(model: Model) -> np.ndarray:
+    """Losses near the start values, by which one custom function can be told from another. Empty for other forms."""
+    if not isinstance(model.spec.form, CustomForm):
+        return np.zeros(0)
     form, layout = model.main.joint.form, model.layout
     params = np.array([parameter.start for parameter in form.parameters]) + 0.01
     features = form.encode(layout.instrument.parse_all(layout.observed_states()))

@@ -11,9 +11,10 @@ from jaxval.api.calls import run_long
 from jaxval.api.outcome import Outcome
 from jaxval.api.problem import Problem
 from jaxval.api.uncertainty import over_draws
+from jaxval.engine.batches import Arrays
 from jaxval.engine.bootstrap import FAILED, RESCUED, BootstrapWork
 from jaxval.engine.checkpoint import Checkpoint
-from jaxval.engine.estimate import Estimate
+from jaxval.engine.estimate import Estimate, Estimator
 from jaxval.engine.resample import Resampler
 from jaxval.errors import FitError
 from jaxval.running import Running
@@ -21,26 +22,39 @@ from jaxval.running import Running
 _NUMBERS_A_RANGE = 2_000_000  # a range is then some tenths of a second's work, which suits Ctrl-C and clusters
 
 
-def bootstrap_work(problem: Problem, stages: Sequence[Estimate], running: Running) -> tuple[BootstrapWork, int]:
-    """The work, and how many replicates to hand out at a time."""
+def bootstrap_work(
+    problem: Problem, stages: Sequence[Estimate], running: Running, mixture: Estimator | None = None
+) -> tuple[BootstrapWork, int]:
+    """The work, and how many replicates to hand out at a time. A `mixture` takes the first estimator's place."""
     resampler = Resampler.build(problem.model.spec.seed, problem.weights, problem.strata)
-    work = BootstrapWork(problem.estimators, stages, resampler, running.batch_size)
-    return work, work.range_size(_NUMBERS_A_RANGE, running)
+    estimators = [mixture or problem.estimators[0], *problem.estimators[1:]]
+    work = BootstrapWork(estimators, stages, resampler, running.batch_size)
+    return work, work.range_size(_NUMBERS_A_RANGE // (10 if mixture else 1), running)
 
 
 def with_bootstrap(
     problem: Problem, stages: Sequence[Estimate], outcome: Outcome, running: Running, checkpoint: Checkpoint | None
 ) -> Outcome:
-    total, (work, chunk) = problem.model.spec.bootstrap, bootstrap_work(problem, stages, running)
-    results, notes = run_long("Bootstrap", work, total, chunk, running, checkpoint)
-    draws, status = results["params"], results["status"]
-    succeeded = (status != FAILED) & np.isfinite(over_draws(problem.model, draws, "scoring", [-1]))[:, 0]
+    work, chunk = bootstrap_work(problem, stages, running)
+    results, notes = run_long("Bootstrap", work, problem.model.spec.bootstrap, chunk, running, checkpoint)
+    anchored = np.isfinite(over_draws(problem.model, results["params"], "scoring", [-1]))[:, 0]
+    return with_replicates(problem, outcome, results, anchored, notes)
+
+
+def with_replicates(
+    problem: Problem, outcome: Outcome, results: Arrays, usable: np.ndarray, notes: list[str]
+) -> Outcome:
+    """The outcome with the replicates that succeeded, and word of those that did not."""
+    spec, draws, status = problem.model.spec, results["params"], results["status"]
+    succeeded = (status != FAILED) & usable
     failed, warnings = int((~succeeded).sum()), []
-    if total - failed < 2:
-        raise FitError(f"{failed:,} of {total:,} bootstrap replicates failed: the data barely identifies this model.")
+    lost = f"{failed:,} of {spec.bootstrap:,} bootstrap replicates failed"
+    if succeeded.sum() < 2:
+        raise FitError(f"{lost}: the data barely identifies this model. Try a simpler one.")
     if failed:
+        emptied = "a class emptied, " * bool(spec.classes or spec.random_responders)
         warnings.append(
-            f"{failed:,} of {total:,} bootstrap replicates failed (no finite estimate, or no anchor). "
+            f"{lost} ({emptied}no finite estimate, or no anchor). "
             "Errors and intervals come from the rest, and so may be too narrow."
         )
     if lone := int((np.bincount(problem.strata) == 1).sum()):

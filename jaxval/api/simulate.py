@@ -3,30 +3,19 @@
 from __future__ import annotations
 
 import contextlib
-import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
 import pandas as pd
 
-from jaxval.api.calls import (
-    Source,
-    announce,
-    checkpoint_folder,
-    checkpoint_notes,
-    close_checkpoint,
-    computing,
-    open_checkpoint,
-    progress,
-)
+from jaxval.api.calls import Source, announce, computing, progress
 from jaxval.api.draw import carrying, read_tasks, tidy_study
 from jaxval.api.infer import serviceable
 from jaxval.api.plan import own_size, plan_study
 from jaxval.api.result import plain_options, provenance
+from jaxval.api.resuming import Checkpoints, checkpoint_notes, digest
 from jaxval.api.simulation import Simulation, sample_sizes, summarise
 from jaxval.api.study_fits import Candidate
 from jaxval.api.study_work import COUNTS, StudyWork
@@ -42,7 +31,7 @@ from jaxval.options import flag_name, split_options
 from jaxval.running import Running
 from jaxval.simulating import Departures, Simulating
 from jaxval.spec import Spec
-from jaxval.variants import as_flags, refuse_heterogeneity, specifications
+from jaxval.variants import UNBATCHED, as_flags, refuse_options, specifications
 
 _SHAPE_ANSWERS = (
     *("form", "terms", "censor", "censor_above", "heteroskedastic", "random_intercept", "errors", "link"),
@@ -75,7 +64,7 @@ def simulate(
     """
     spec, asked, departures, reading, running = split_options(options, Spec, Simulating, Departures, Reading, Running)
     specs = specifications(spec, asked.models)
-    refuse_heterogeneity([spec, *specs.values()], "simulate")
+    refuse_options([spec, *specs.values()], "simulate", (*UNBATCHED, "diagnose"))
     if spec.exclude:
         raise InputError("`jaxval simulate` applies no --exclude. Fit with it first, and give that fit as the --truth.")
     if out is not None:
@@ -83,16 +72,16 @@ def simulate(
     sources = {"tto": tto, "dce": dce, "rank": rank, "risk": risk, "sg": sg, "stacked": stacked}
     given = open_truth(truth)
     carried = carrying(spec, specs.values(), given)
-    study, folder = read_tasks(sources, carried, reading, given), checkpoint_folder(running, out)
+    study, checkpoints = read_tasks(sources, carried, reading, given), Checkpoints(running, out)
     with computing(running):
         true = settle_truth(given, study, spec, departures)
-        result = _simulate(study, carried, specs, true, asked, running, folder)
+        result = _simulate(study, carried, specs, true, asked, running, checkpoints)
     typed = plain_options({**sources, "truth": truth}, spec, replace(asked, models=()), departures, reading)
     typed |= {"models": as_flags(asked.models)} if asked.models else {}
     result = replace(result, _provenance=provenance(study, typed, given.paths if given else ()))
     if out is not None:
         result.save(out)
-    close_checkpoint(folder)
+    checkpoints.close()
     announce(result.warnings)
     return result
 
@@ -129,16 +118,6 @@ def add_groups(work: StudyWork, running: Running, checkpoint: Checkpoint | None 
     return totals
 
 
-def _fingerprint(work: StudyWork) -> str:
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(
-        (work.process.tables, work.process.params, [c.fitter.weights for c in work.candidates])
-    ):
-        # A truth that was fitted may differ in its last digits from one machine to another.
-        digest.update((np.round(np.asarray(leaf, float), 7) + 0.0).tobytes())
-    return digest.hexdigest()
-
-
 def _simulate(
     study: Study,
     spec: Spec,
@@ -146,7 +125,7 @@ def _simulate(
     true: TrueModel,
     asked: Simulating,
     running: Running,
-    folder: Path | None,
+    checkpoints: Checkpoints,
 ) -> Simulation:
     sizes = sorted(set(asked.respondents)) or [own_size(study)]
     identity = (asked.studies, sizes, true.departures, true.spec, list(specs.values()))
@@ -154,8 +133,8 @@ def _simulate(
     example: dict[str, pd.DataFrame] = {}
     for size in sizes:
         work = studies_work(study, spec, specs, true, size, asked.studies, running)
-        own_folder = None if folder is None else folder / f"respondents-{size}"
-        checkpoint = open_checkpoint(own_folder, "simulate", identity, _fingerprint(work))
+        fingerprints = [digest(work.process), *(candidate.fingerprint for candidate in work.candidates)]
+        checkpoint = checkpoints.open("simulate", identity, work.group, fingerprints, part=f"respondents-{size}")
         totals = add_groups(work, running, checkpoint)
         notes += checkpoint_notes(
             f"{size:,} respondents", checkpoint, -(-work.studies // work.group), "groups of studies"

@@ -16,7 +16,8 @@ from jaxval.api.encode import encode_tables, ranking_places
 from jaxval.api.infer import infer_layout
 from jaxval.api.model import Model, Restricted
 from jaxval.api.plan import planned_people
-from jaxval.api.problem import linear_design, require, with_tto_subset
+from jaxval.api.problem import custom_losses, linear_design, require, with_tto_subset
+from jaxval.api.resuming import digest
 from jaxval.api.study_scores import Targets
 from jaxval.api.study_stages import Answers, DrawnStage, GLSStage, LikelihoodStage, MeansStage
 from jaxval.api.truth import PlannedTruth
@@ -103,6 +104,7 @@ class Candidate:
     targets: Targets
     strata: np.ndarray
     piloted: bool  # False if no pilot study could be fitted, so that all need ordinary fits
+    fingerprint: str  # of what this model reads from the tables, and is judged against
 
     @staticmethod
     def build(name: str, spec: Spec, plan: Study, truth: PlannedTruth, process: Truth) -> Candidate:
@@ -130,8 +132,9 @@ class Candidate:
             spec.se == "cluster",
         )
         ready = _piloted(fitter, process, model.stage_names)
-        strata = pd.factorize(np.asarray(labels))[0]
-        return Candidate(name, model, ready or fitter, Targets.build(model, truth), strata, ready is not None)
+        strata, targets = pd.factorize(np.asarray(labels))[0], Targets.build(model, truth)
+        fingerprint = digest(fitter, strata, targets.scorer.truth, custom_losses(model), custom_losses(truth.model))
+        return Candidate(name, model, ready or fitter, targets, strata, ready is not None, fingerprint)
 
 
 def _model(study: Study, spec: Spec, truth: PlannedTruth) -> Model:

@@ -177,5 +177,5 @@ def _states(model: Model, truth: PlannedTruth) -> np.ndarray:
         return instrument.parse_all(code for code in shown if model.can_value(code) and truth.model.can_value(code))
     if instrument.size <= MAX_STATES:
         return instrument.all_levels()
-    sample = np.random.default_rng(0).integers(instrument.levels, size=(SAMPLED_STATES, len(instrument.levels))) + 1
+    sample = instrument.sampled_levels(SAMPLED_STATES)
     return np.unique(np.vstack([sample, instrument.levels]), axis=0).astype(np.int32)

@@ -14,8 +14,9 @@ from jaxval.api.outcome import centred
 from jaxval.api.study_fits import Candidate, Fitter
 from jaxval.api.study_scores import SUMS, Scorer, add_studies
 from jaxval.api.uncertainty import Uncertainty, over_draws
-from jaxval.engine.batches import Arrays, batch_size_for
+from jaxval.engine.batches import Arrays
 from jaxval.engine.bootstrap import FAILED, BootstrapWork
+from jaxval.engine.devices import batch_size_for
 from jaxval.engine.estimate import Estimate, Estimator, clustered_covariance, model_covariance
 from jaxval.engine.resample import Resampler
 from jaxval.models.anchors import inconsistent_levels
@@ -24,7 +25,7 @@ from jaxval.numerics.compiling import batch_program
 from jaxval.numerics.trees import Array
 from jaxval.results.fit import Estimates
 
-COUNTS = ("studies", "fitted", "rescued", "inconsistent", "coverage", "coverage_squared", "failed_replicates")
+COUNTS = ("studies", "fitted", "inconsistent", "coverage", "coverage_squared", "failed_replicates")
 _FITTED_AT_ONCE, _SCORED_AT_ONCE = 64, 16
 
 
@@ -95,11 +96,11 @@ class _Bound:
         covariance = clustered_covariance(influence, clusters) if fitter.clustered else model_covariance(estimates)
         return np.concatenate([estimate.params for estimate in estimates]), covariance, influence
 
-    def _fitted(self, numbers: range) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Estimates, covariances, which studies have them, and which of those needed an ordinary fit."""
+    def _fitted(self, numbers: range) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Estimates, covariances, and which studies have them."""
         size = sum(map(len, self.candidate.model.stage_names))
         points, covariances = np.zeros((len(numbers), size)), np.zeros((len(numbers), size, size))
-        settled, rescued = np.zeros((2, len(numbers)), bool)
+        settled = np.zeros(len(numbers), bool)
         step = self.size * self.batches
         for start in range(0, len(numbers), step) if self.candidate.piloted else ():
             found = _fit_studies(self.process, self.fitter, numbers[start], self.size, self.batches)
@@ -107,11 +108,11 @@ class _Bound:
                 kept[start : start + step] = np.asarray(batch)[: len(numbers) - start]
         for index in np.flatnonzero(~settled):
             if fitted := self._ordinary(numbers[index]):
-                (points[index], covariances[index], _), rescued[index] = self._stacked(fitted[1]), True
-        return points, covariances, settled | rescued, rescued
+                (points[index], covariances[index], _), settled[index] = self._stacked(fitted[1]), True
+        return points, covariances, settled
 
     def _judged(
-        self, points: np.ndarray, covariances: np.ndarray, fitted: np.ndarray, rescued: np.ndarray
+        self, points: np.ndarray, covariances: np.ndarray, fitted: np.ndarray
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         parts = []
         for start in range(0, len(points), self.scored):
@@ -119,15 +120,15 @@ class _Bound:
             inside, place = place < len(points), np.minimum(place, len(points) - 1)
             found = _score(self.scorer, points[place], covariances[place], fitted[place] & inside)
             sums, counted, covered, levels = map(np.asarray, found)
-            parts.append((sums, self._counts(covered[counted], levels[counted], (rescued[place] & counted).sum(), 0)))
+            parts.append((sums, self._counts(covered[counted], levels[counted], 0)))
         return parts
 
-    def _counts(self, covered: np.ndarray, levels: np.ndarray, rescued: int, failed_replicates: int) -> np.ndarray:
+    def _counts(self, covered: np.ndarray, levels: np.ndarray, failed_replicates: int) -> np.ndarray:
         free, instrument = self.candidate.targets.free, self.candidate.model.layout.instrument
         share = covered[:, : len(free)][:, free].sum(1) / max(free.sum(), 1)
         dimension = np.array([index for index, _ in instrument.level_pairs])[: levels.shape[1]]
         inconsistent = inconsistent_levels(dimension, levels).any(-1).sum() if levels.size else 0
-        return np.array([0, len(covered), rescued, inconsistent, share.sum(), share @ share, failed_replicates])
+        return np.array([0, len(covered), inconsistent, share.sum(), share @ share, failed_replicates])
 
     def _bootstrapped(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """One study with its own bootstrap, whose replicates run in batches."""
@@ -138,8 +139,9 @@ class _Bound:
         resampler = Resampler.build(
             (spec.seed, len(candidate.strata), number), candidate.fitter.weights, candidate.strata
         )
-        drawn = BootstrapWork(*fitted, resampler, self.batch_size).bind(self.device)(0, spec.bootstrap)
+        drawn = BootstrapWork(*fitted, resampler, self.batch_size, spec.bootstrap).bind(self.device)(0, spec.bootstrap)
         kept = (drawn["status"] != FAILED) & np.isfinite(over_draws(model, drawn["params"], "scoring", [-1]))[:, 0]
+        nothing[1][COUNTS.index("failed_replicates")] = (~kept).sum()
         if kept.sum() < 2:
             return nothing
         point, covariance, influence = self._stacked(fitted[1])
@@ -148,5 +150,5 @@ class _Bound:
         if not np.isfinite(uncertainty.at["scoring"]).all():
             return nothing
         judged = candidate.targets.judge(uncertainty)
-        counts = self._counts(judged.covered, uncertainty.at["level_losses"][None], 0, int((~kept).sum()))
+        counts = self._counts(judged.covered, uncertainty.at["level_losses"][None], int((~kept).sum()))
         return add_studies(judged, np.ones(1, bool)), counts

@@ -31,10 +31,9 @@ from jaxval.options import split_options
 from jaxval.running import Running
 from jaxval.spec import Spec
 from jaxval.validating import Validating
-from jaxval.variants import as_flags, refuse_heterogeneity, specifications
+from jaxval.variants import NOT_VALIDATED, as_flags, refuse_options, specifications
 
 _RESPONDENT_FOLDS = 10
-_FOLDS_A_RANGE = 32
 _STATE_COLUMNS = ["by", "model", "table", "state", "answers", "observed", "predicted"]
 
 
@@ -60,9 +59,7 @@ def validate(
     """
     spec, asked, thresholds, reading, running = split_options(options, Spec, Validating, Thresholds, Reading, Running)
     specs = specifications(spec, asked.models)
-    refuse_heterogeneity(specs.values(), "validate")
-    if any(each.bootstrap or each.tto_states for each in specs.values()):
-        raise InputError("`jaxval validate` takes no --bootstrap or --tto-states. Leave them out.")
+    refuse_options([running, *specs.values()], "validate", NOT_VALIDATED)
     if any(each.drop_state != spec.drop_state for each in specs.values()):
         raise InputError("All models must predict the same answers. Give --drop-state outside --models.")
     if out is not None:
@@ -146,8 +143,8 @@ def _held_out_values(problem: Problem, scorings: np.ndarray, removed: Removed) -
 
 
 def _run(name: str, problem: Problem, estimates: Any, labels: list[str], removed: Removed, running: Running) -> _Run:
-    work = FoldWork(problem, estimates, removed, running.batch_size)
-    results, _ = run_long(name.replace("[", "("), work, len(labels), _FOLDS_A_RANGE, running, None)
+    work = FoldWork(problem, estimates, removed, running)
+    results, _ = run_long(name.replace("[", "("), work, len(labels), work.size, running, None)
     scorings = over_draws(problem.model, results["params"], "scoring")
     converged, left_out = np.isfinite(scorings).all(1), np.sum([rows.sum(0) for rows in removed.values()], 0, int)
     loglik = np.where(converged, results["loglik"], np.nan)

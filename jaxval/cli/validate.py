@@ -9,9 +9,7 @@ from jaxval.data.thresholds import Thresholds
 from jaxval.running import Running
 from jaxval.spec import Spec
 from jaxval.validating import Validating
-from jaxval.variants import UNBATCHED
-
-_UNUSED = ("bootstrap", "strata", "interval", "se", "tto_states", "diagnose", "checkpoint")
+from jaxval.variants import NOT_VALIDATED
 
 
 def run(**options: Any) -> None:
@@ -19,5 +17,5 @@ def run(**options: Any) -> None:
     show(jaxval.validate(**options), options.get("out"))
 
 
-_GROUPS = group_flags(Validating, Spec, Thresholds, Reading, Running, skip=(*UNBATCHED, *_UNUSED))
+_GROUPS = group_flags(Validating, Spec, Thresholds, Reading, Running, skip=NOT_VALIDATED)
 command = make_command(run, [*table_flags(), out_flag(), *_GROUPS])

@@ -88,11 +88,6 @@ class ValueSet:
         )
 
 
-def sampled_levels(instrument: Instrument, number: int) -> np.ndarray:
-    """Levels of states drawn at random, the same each time, to stand for an instrument too large to list."""
-    return np.random.default_rng(0).integers(1, instrument.levels, (number, len(instrument.levels)), endpoint=True)
-
-
 def read_value_set(source: Source, column: str | None, instrument: Instrument | None, reading: Reading) -> ValueSet:
     """`column` picks one of several value sets in the table."""
     if isinstance(source, pd.DataFrame) and (source.index.name or not pd.api.types.is_numeric_dtype(source.index)):

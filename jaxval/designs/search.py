@@ -54,6 +54,10 @@ class Search:
     def bind(self, device: jax.Device) -> Callable[[int, int], Arrays]:
         return functools.partial(self._run, jax.device_put(self.parts, device))
 
+    def in_time(self, start: int) -> bool:
+        """The first start always runs, so that there is a design."""
+        return not start or time.time() <= self.deadline
+
     def temperatures(self) -> np.ndarray:
         cooling = np.geomspace(_HOT, _COLD, max(self.sweeps - _FINAL_SWEEPS, 0))
         return np.append(cooling, [_TIE_BREAK] * min(_FINAL_SWEEPS, self.sweeps))
@@ -83,7 +87,7 @@ class Search:
 
     def _run(self, parts: tuple[Part, ...], start: int, stop: int) -> Arrays:
         """Each start's best `error`, its `tasks_0`, `tasks_1`..., and the `sweeps` that it had."""
-        if start and time.time() > self.deadline:
+        if not self.in_time(start):
             return {"sweeps": np.zeros(stop - start, int)}
         # A short batch is filled up with the next starts, so that one program serves all.
         rngs = [np.random.default_rng([self.seed, index]) for index in range(start, start + self.batch)]

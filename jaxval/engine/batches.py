@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-import os
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Protocol
@@ -16,13 +15,12 @@ import jax
 import numpy as np
 
 from jaxval.engine.checkpoint import Arrays, Checkpoint, Finished
-from jaxval.errors import InputError
+from jaxval.engine.devices import computing_on, devices_for, workers_for
 from jaxval.running import Running
 
-_CPU_BATCH_NUMBERS = 120_000  # keeps a batch's intermediates in a core's cache
-_BYTES_PER_NUMBER = 8 * 64  # an accelerator holds some dozens of intermediates for each number of `cost`
+__all__ = ["Arrays", "Work", "iterate_batches", "run_batches"]
 
-__all__ = ["Arrays", "Work", "batch_size_for", "devices_for", "iterate_batches", "run_batches"]
+PATIENCE_SECONDS = 1.0  # a source of batches yields None after this long without one
 
 
 class Work(Protocol):
@@ -32,37 +30,14 @@ class Work(Protocol):
         """Put the data on a device. The result computes items start to stop, as arrays with one row an item."""
 
 
-def batch_size_for(cost: int, device: jax.Device) -> int:
-    """A power of two: as many items of this cost as suit a core's cache, or half an accelerator's memory."""
-    memory = (device.memory_stats() or {}).get("bytes_limit") if device.platform != "cpu" else None
-    items = min(memory // 2 // _BYTES_PER_NUMBER // cost, 16384) if memory else min(_CPU_BATCH_NUMBERS // cost, 256)
-    return 1 << (max(items, 1).bit_length() - 1)
-
-
-def devices_for(running: Running) -> list[jax.Device]:
-    try:
-        return list(jax.local_devices(backend=running.device))
-    except RuntimeError:
-        found = ", ".join(sorted({device.platform for device in jax.local_devices()}))
-        raise InputError(
-            f"--device {running.device}: JAX finds no such device here, only {found}. "
-            f'Leave the option out, or install JAX for it (for a GPU: pip install "jax[cuda13]").'
-        ) from None
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _on_threads(work: Work, ranges: Iterable[tuple[int, int]], running: Running) -> Generator[Finished, None, None]:
-    devices = devices_for(running)
-    workers = running.workers or max(len(devices), _cores() if devices[0].platform == "cpu" else 1)
-    with jax.enable_x64(True):
+def _on_threads(work: Work, ranges: Iterable[tuple[int, int]], running: Running) -> Generator[Finished | None]:
+    devices, workers = devices_for(running), workers_for(running)
+    with computing_on(None):
         bound = [(device, work.bind(device)) for device in devices[:workers]]
 
     def run(lane: int, start: int, stop: int) -> tuple[int, Finished]:
         device, compute = bound[lane % len(bound)]
-        with jax.enable_x64(True), jax.default_device(device):
+        with computing_on(device):
             return lane, Finished(start, stop, compute(start, stop))
 
     waiting = iter(ranges)
@@ -72,7 +47,9 @@ def _on_threads(work: Work, ranges: Iterable[tuple[int, int]], running: Running)
             pool.submit(run, lane, *span) for lane, span in zip(range(workers), waiting, strict=False)
         }
         while pending:
-            done, pending = wait(pending, return_when=FIRST_COMPLETED)
+            done, pending = wait(pending, PATIENCE_SECONDS, FIRST_COMPLETED)
+            if not done:
+                yield None
             for future in done:
                 lane, finished = future.result()
                 pending |= {pool.submit(run, lane, *span) for span in itertools.islice(waiting, 1)}
@@ -82,24 +59,37 @@ def _on_threads(work: Work, ranges: Iterable[tuple[int, int]], running: Running)
 
 
 def iterate_batches(
-    work: Work, total: int, chunk: int, running: Running, checkpoint: Checkpoint | None = None
-) -> Generator[Finished, None, None]:
-    """Yield ranges of at most `chunk` items as they finish, in any order, starting with those already saved."""
+    work: Work,
+    total: int,
+    chunk: int,
+    running: Running,
+    checkpoint: Checkpoint | None = None,
+    wanted: Callable[[int], bool] = lambda start: True,
+) -> Generator[Finished]:
+    """Yield ranges of at most `chunk` items as they finish, in any order, starting with those already saved.
+
+    Once a range is not `wanted`, no more are handed out, and those under way are waited for.
+    """
     todo = np.ones(total, bool)
-    for finished in checkpoint.load() if checkpoint else ():
-        todo[finished.start : finished.stop] = False
-        yield finished
+    for saved in checkpoint.load() if checkpoint else ():
+        # Two runs of one command may have saved the same items, in other ranges.
+        for start, stop in _ranges(todo[saved.start : saved.stop], total):
+            arrays = {name: array[start:stop] for name, array in saved.arrays.items()}
+            yield Finished(saved.start + start, saved.start + stop, arrays)
+        todo[saved.start : saved.stop] = False
+    ranges = itertools.takewhile(lambda span: wanted(span[0]), _ranges(todo, chunk))
     if running.scheduler is None:
-        source = _on_threads(work, _ranges(todo, chunk), running)
+        source = _on_threads(work, ranges, running)
     else:
         from jaxval.engine.cluster import on_cluster
 
-        source = on_cluster(work, _ranges(todo, chunk), running)
+        source = on_cluster(work, ranges, running)
     try:
         for finished in source:
             if checkpoint:
                 checkpoint.add(finished)
-            yield finished
+            if finished:
+                yield finished
     finally:
         source.close()
         if checkpoint:

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxval.engine.batches import Arrays, batch_size_for, devices_for
+from jaxval.engine.batches import Arrays
+from jaxval.engine.devices import batch_size_for, planned_batch
 from jaxval.engine.estimate import Estimate, Estimator, Replicator
 from jaxval.engine.identification import spans
 from jaxval.engine.resample import Resampler
@@ -55,6 +56,7 @@ class BootstrapWork:
     estimates: Sequence[Estimate]
     resampler: Resampler
     batch_size: int | None = None
+    replicates: int = 1 << 30  # in all; an accelerator's batch could otherwise dwarf a small bootstrap
 
     def __post_init__(self) -> None:
         stages = list(zip(self.estimators, self.estimates, strict=True))
@@ -67,11 +69,11 @@ class BootstrapWork:
 
     def range_size(self, numbers: int, running: Running) -> int:
         """A whole number of batches that together cost about `numbers`."""
-        size = self.batch_size or batch_size_for(self.cost, devices_for(running)[0])
+        size = planned_batch(self.cost, running)
         return size * max(numbers // (self.cost * size), 1)
 
     def bind(self, device: jax.Device) -> Callable[[int, int], Arrays]:
-        size = self.batch_size or batch_size_for(self.cost, device)
+        size = self.batch_size or min(batch_size_for(self.cost, device), max(self.replicates, 256))
         resampler, replicators = jax.device_put((self.resampler, self.replicators), device)
 
         def batch(first: int, stop: int) -> Arrays:

@@ -1,7 +1,8 @@
 """Finished batches on disk, so that an interrupted run resumes.
 
 A checkpoint is a folder: `checkpoint.json` holds the format version and a fingerprint of the data and options, and
-each `batches-*.npz` holds `ranges` (start, stop) and the results' arrays for those ranges, one after another.
+each `batches-*.npz` holds `ranges` (start, stop) and the results' arrays for those ranges, one after another. A batch
+file may repeat the `fingerprint`, which tells apart two runs that began in one folder at the same moment.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ from jaxval.files import write_files
 FORMAT_VERSION = 1
 _SECONDS_BETWEEN_SAVES = 1.0
 _MANIFEST = "checkpoint.json"
+_REMEDY = "Run the earlier command again to finish it, delete that folder, or give --checkpoint another."
 
 Arrays = dict[str, np.ndarray]
 
@@ -49,35 +51,43 @@ class Checkpoint:
         manifest = self.folder / _MANIFEST
         if not manifest.exists() and not self._files():
             return
-        remedy = "Run the earlier command again to finish it, delete that folder, or give --checkpoint another."
         try:
             stored = json.loads(manifest.read_bytes())
             version, fingerprint = stored["format_version"], stored["fingerprint"]
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(f"The checkpoint in {self.folder} cannot be read. Delete that folder.") from None
         if version != FORMAT_VERSION:
-            raise InputError(f"The checkpoint in {self.folder} has format {version}, from a newer jaxval. {remedy}")
+            raise InputError(f"The checkpoint in {self.folder} has format {version}, from a newer jaxval. {_REMEDY}")
+        self._require_own(fingerprint)
+
+    def _require_own(self, fingerprint: str) -> None:
         if fingerprint != self.fingerprint:
-            raise InputError(f"The checkpoint in {self.folder} is from other data or options. {remedy}")
+            raise InputError(f"The checkpoint in {self.folder} is from other data or options. {_REMEDY}")
 
     def load(self) -> Iterator[Finished]:
         for path in self._files():
             try:
-                with np.load(path, allow_pickle=False) as stored:
+                content = path.read_bytes()
+            except OSError as error:
+                raise InputError(f"Cannot read {path}: {error.strerror or error}. Fix that, and run again.") from None
+            try:
+                with np.load(io.BytesIO(content), allow_pickle=False) as stored:
                     arrays = {name: stored[name] for name in stored.files}
                 ranges = arrays.pop("ranges").tolist()
             except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
                 self.damaged.append(path.name)
                 path.unlink()
                 continue
+            self._require_own(str(arrays.pop("fingerprint", self.fingerprint)))
             offset = 0
             for start, stop in ranges:
                 yield Finished(start, stop, {name: a[offset : offset + stop - start] for name, a in arrays.items()})
                 offset += stop - start
             self.resumed += offset
 
-    def add(self, finished: Finished) -> None:
-        self._unsaved.append(finished)
+    def add(self, finished: Finished | None) -> None:
+        """Save what has finished, at most once a second. None says only that time has passed."""
+        self._unsaved += [finished] if finished else []
         if time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES:
             self.flush()
 
@@ -86,17 +96,18 @@ class Checkpoint:
         if not unsaved:
             return
         arrays = {name: np.concatenate([each.arrays[name] for each in unsaved]) for name in unsaved[0].arrays}
-        buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, ranges=np.array([each[:2] for each in unsaved]), **arrays)
+        buffer, ranges = io.BytesIO(), np.array([each[:2] for each in unsaved])
+        np.savez(buffer, allow_pickle=False, ranges=ranges, fingerprint=self.fingerprint, **arrays)
+        self._check()
         manifest = json.dumps({"format_version": FORMAT_VERSION, "fingerprint": self.fingerprint})
         write_files(self.folder, {_MANIFEST: manifest, f"batches-{unsaved[0].start:012d}.npz": buffer.getvalue()})
         self._saved_at = time.monotonic()
 
-
-def discard(folder: str | Path) -> None:
-    """Remove a checkpoint's own files, and its folder if that empties it."""
-    folder = Path(folder)
-    for path in (*folder.glob("batches-*.npz"), *folder.glob(".*.part"), folder / _MANIFEST):
-        path.unlink(missing_ok=True)
-    with contextlib.suppress(OSError):
-        folder.rmdir()
+    def discard(self) -> None:
+        """Remove this run's files, and the folder if that empties it. Another run's are left alone."""
+        with contextlib.suppress(InputError, OSError):
+            self._check()
+            for pattern in ("batches-*.npz", ".batches-*.part", f".{_MANIFEST}.*.part", _MANIFEST):
+                for path in self.folder.glob(pattern):
+                    path.unlink()
+            self.folder.rmdir()

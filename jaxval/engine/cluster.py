@@ -4,48 +4,56 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import queue
+import sys
 import threading
+import time
 import uuid
-import warnings
-from collections.abc import Callable, Generator, Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Generator, Iterable, Iterator
+from typing import Any
 
-import jax
-
-from jaxval.engine.batches import devices_for
-from jaxval.engine.checkpoint import Arrays, Finished
+from jaxval.engine.batches import PATIENCE_SECONDS, Work
+from jaxval.engine.checkpoint import Finished
+from jaxval.engine.devices import computing_on, devices_for
 from jaxval.errors import InputError
 from jaxval.running import Running
-
-if TYPE_CHECKING:
-    from jaxval.engine.batches import Work
 
 CONNECT_SECONDS = 5
 _BINDING = threading.Lock()
 
 
-class _Shipped:
-    """Work as it travels. Each worker receives it once, and binds it to a device once."""
+@contextlib.contextmanager
+def _on_every_worker(client: Any, work: Work) -> Iterator[str]:
+    """Send the work once to each worker, present or yet to come, under the name that this gives.
 
-    def __init__(self, work: Work, device: str | None) -> None:
-        self.work, self.device = work, device
-        self._bound: Callable[[int, int], Arrays] | None = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Shipped, (self.work, self.device)
-
-    def compute(self, start: int, stop: int) -> Finished:
-        device = devices_for(Running(device=self.device))[0]
-        with jax.enable_x64(True), jax.default_device(device):
-            with _BINDING:
-                self._bound = self._bound or self.work.bind(device)
-            return Finished(start, stop, self._bound(start, stop))
-
-
-def _unpack(packed: bytes) -> _Shipped:
+    A plugin stays put, whereas Dask drops a task's result or scattered data from any worker that is idle for a moment.
+    """
     import cloudpickle
+    from distributed import WorkerPlugin
 
-    return cloudpickle.loads(packed)
+    class Shipped(WorkerPlugin):
+        def __init__(self, packed: bytes) -> None:
+            self.packed, self.bound = packed, None
+
+    name = f"jaxval-{uuid.uuid4().hex}"
+    try:
+        client.register_plugin(Shipped(cloudpickle.dumps(work)), name)
+        yield name
+    finally:
+        if client.status == "running":
+            with contextlib.suppress(OSError, ValueError):
+                client.unregister_worker_plugin(name)
+
+
+def _compute(name: str, kind: str | None, start: int, stop: int) -> Finished:
+    import cloudpickle
+    from distributed import get_worker
+
+    shipped, device = get_worker().plugins[name], devices_for(Running(device=kind))[0]
+    with computing_on(device):
+        with _BINDING:
+            shipped.bound = shipped.bound or cloudpickle.loads(shipped.packed).bind(device)
+        return Finished(start, stop, shipped.bound(start, stop))
 
 
 def connect(scheduler: Any) -> contextlib.AbstractContextManager[Any]:
@@ -65,41 +73,46 @@ def connect(scheduler: Any) -> contextlib.AbstractContextManager[Any]:
         ) from None
 
 
-def on_cluster(work: Work, ranges: Iterable[tuple[int, int]], running: Running) -> Generator[Finished, None, None]:
-    with connect(running.scheduler) as client:
-        import cloudpickle
-        from distributed import as_completed
-
-        # A task, unlike scattered data, can be rebuilt by the scheduler if every worker that held it is lost.
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            packed = cloudpickle.dumps(_Shipped(work, running.device))
-            shipped = client.submit(_unpack, packed, key=f"jaxval-work-{uuid.uuid4().hex}")
-        waiting, futures = iter(ranges), as_completed(loop=client.loop)
-
-        def top_up() -> None:
-            room = 4 * max(sum(client.nthreads().values()), 1) - futures.count()
-            for span in itertools.islice(waiting, max(room, 0)):
-                futures.add(client.submit(_Shipped.compute, shipped, *span, pure=False))
-
+def on_cluster(work: Work, ranges: Iterable[tuple[int, int]], running: Running) -> Generator[Finished | None]:
+    with connect(running.scheduler) as client, _reporting_loss(running), _on_every_worker(client, work) as name:
+        waiting, pending, told, staffed_at = iter(ranges), set[Any](), running.quiet, time.monotonic()
+        done: queue.SimpleQueue[Any] = queue.SimpleQueue()
         try:
-            top_up()
-            for future in futures:
-                finished = _result(future, running)
-                top_up()
-                yield finished
+            while True:
+                if client.status != "running":
+                    raise ConnectionError("the scheduler no longer answers")
+                if threads := sum(client.nthreads().values()):
+                    staffed_at = time.monotonic()
+                elif not told and time.monotonic() - staffed_at > CONNECT_SECONDS:
+                    # Not an error: a batch system may take hours to start them.
+                    print("The Dask scheduler has no workers. Waiting for one; Ctrl-C stops.", file=sys.stderr)
+                    told = True
+                for span in itertools.islice(waiting, max(4 * max(threads, 1) - len(pending), 0)):
+                    pending.add(future := client.submit(_compute, name, running.device, *span, pure=False))
+                    future.add_done_callback(done.put)
+                if not pending:
+                    return
+                try:
+                    pending.remove(future := done.get(timeout=PATIENCE_SECONDS))
+                except queue.Empty:
+                    yield None
+                else:
+                    yield future.result()
         finally:
-            futures.clear()
+            for future in pending:
+                future.release()
 
 
-def _result(future: Any, running: Running) -> Finished:
+@contextlib.contextmanager
+def _reporting_loss(running: Running) -> Iterator[None]:
     from concurrent.futures import CancelledError
 
     from distributed import KilledWorker
+    from distributed.client import ClosedClientError
 
     try:
-        return future.result()
-    except (CancelledError, KilledWorker, OSError) as error:
+        yield
+    except (CancelledError, ClosedClientError, KilledWorker, OSError) as error:
         raise InputError(
             f"--scheduler {running.scheduler}: the cluster was lost ({error}). Restart it and run the same command."
         ) from None

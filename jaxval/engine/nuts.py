@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxval.engine.devices import computing_on
 from jaxval.numerics.trees import Array
 
 MAX_DOUBLINGS = 8
@@ -166,7 +167,7 @@ def sample(
 
     def run(chain: _Chain, metric: Metric, length: int, tuning: bool) -> _Window:
         window, log_steps = _Window(np.zeros(len(chain.position))), []
-        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
+        with computing_on(None):
             metrics = jax.device_put((metric, metric.inverse()), device)
             for iteration in range(length):
                 if stop.is_set():

@@ -63,16 +63,6 @@ class JointModel:
     def describe(self, response: Response, p: Params, states: States) -> Columns:
         return response.describe(p, self.loss(p, states), states.traits)
 
-    def simulate(self, key: Array, params: Array, tables: Mapping[str, Table], respondents: int) -> dict[str, Columns]:
-        """One study's answers to the tables' tasks."""
-        p, answers = self.unpack(params), {}
-        for response, own_key in zip(self.responses, jax.random.split(key, len(self.responses)), strict=True):
-            table, (answer_key, intercept_key) = tables[response.kind], jax.random.split(own_key)
-            shift = draw_intercepts(intercept_key, response, p, table.rows, respondents)
-            at = table.rows.at(self.describe(response, p, table.states))
-            answers[response.kind] = response.simulate(answer_key, p, at, table.rows.tasks, shift)
-        return answers
-
     def predict(self, params: Array, kind: str, table: Table) -> Columns:
         """Expected answers over the population, so averaged over any random intercept."""
         p, response = self.unpack(params), self.response(kind)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxval.numerics.compiling import stored
 from jaxval.numerics.trees import Array
@@ -59,7 +59,7 @@ class _Lanes(NamedTuple):
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
 
         def read(atom: Any) -> _Value:
-            return _Value(np.asarray(atom.val, atom.aval.dtype), False) if isinstance(atom, Literal) else known[atom]
+            return _Value(np.asarray(atom.val, atom.aval.dtype), False) if hasattr(atom, "val") else known[atom]
 
         for equation in jaxpr.eqns:
             known.update(zip(equation.outvars, self._step(equation, list(map(read, equation.invars))), strict=True))
@@ -96,7 +96,7 @@ class _Lanes(NamedTuple):
             case "pad" if not inputs[1].mapped:
                 return jax.lax.pad(stored(first), inputs[1].array, (*params["padding_config"], (0, 0, 0)))
             case "dot_general":
-                return _product(*inputs, params["dimension_numbers"], len(shape))
+                return _product(inputs[0], inputs[1], params["dimension_numbers"], len(shape))
             case "reduce_sum" if first.dtype == np.float64:  # XLA's products are faster than its sums down columns
                 ones = jnp.ones([first.shape[axis] for axis in params["axes"]])
                 return jnp.tensordot(ones, first, (tuple(range(ones.ndim)), params["axes"]))

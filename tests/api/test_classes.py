@@ -23,6 +23,7 @@ from jaxval.models.rank import ExplodedLogit
 from jaxval.models.rows import Rows
 from jaxval.models.tto import Cardinal
 from jaxval.spec import Spec
+from tests.lowering import calls_on_cuda, refits
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxval.JaxvalWarning")
 
@@ -224,6 +225,5 @@ def test_programs_lower_for_cuda(study):
         problem = problem_of(study, instrument=INSTRUMENT, classes=2, random_responders=True)
         terms = class_terms(problem, 2)
         params = np.ones(terms.classes.size)
-        program = jax.jit(lambda: (derivatives(terms, params, np.ones(PEOPLE), terms.cost), terms.posterior(params)))
-        exported = jax.export.export(program, platforms=["cuda"])()
-    assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
+    assert not calls_on_cuda(lambda: (derivatives(terms, params, np.ones(PEOPLE), terms.cost), terms.posterior(params)))
+    assert not calls_on_cuda(lambda: refits(terms, params, PEOPLE))

@@ -20,6 +20,7 @@ from jaxval.engine.ascent import advance, ascend, unstarted
 from jaxval.engine.mixture import derivatives
 from jaxval.models.mixed import MixedLogit, panels_of
 from jaxval.spec import Spec
+from tests.lowering import calls_on_cuda, refits
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxval.JaxvalWarning")
 
@@ -198,6 +199,6 @@ def test_programs_lower_for_cuda(choices):
         for program in (
             lambda: derivatives(terms, params, totals, 10**9),
             lambda: advance(terms, totals, np.eye(6), 1e-8, starts, unstarted(starts)).position,
+            lambda: refits(terms, params, 10),
         ):
-            exported = jax.export.export(jax.jit(program), platforms=["cuda"])()
-            assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
+            assert not calls_on_cuda(program)

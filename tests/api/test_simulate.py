@@ -18,6 +18,7 @@ from jaxval.simulating import Departures
 from jaxval.spec import Spec
 from jaxval.variants import as_flags, parse_variants, specifications
 from tests.families import FAMILIES, INSTRUMENT, LOSSES, TASKS, draw, estimates, fit, simulate, study_of, tasks_of
+from tests.lowering import calls_on_cuda
 
 HYBRID = (("tto", "dce"), LOSSES | {"sigma": 0.3, "theta": 4})
 
@@ -39,9 +40,8 @@ def test_intervals_cover_in_every_family_and_the_program_lowers_for_cuda(name):
     np.testing.assert_allclose(varying["mean_se"], varying["sd"], rtol=0.07)  # four Monte Carlo errors
     with jax.enable_x64(True):
         work = work_of(tables, truth, 300, seed=1, **options)[0]
-        program = jax.jit(lambda: fit_studies(work.process, work.candidates[0].fitter, 0, 2))
-        text = jax.export.export(program, platforms=["cuda"])().mlir_module()
-    assert "stablehlo" in text and "callback" not in text and "lapack" not in text
+    model = work.candidates[0]
+    assert not calls_on_cuda(lambda: model.targets.scorer(*fit_studies(work.process, model.fitter, 0, 2)))
 
 
 @pytest.mark.parametrize(
@@ -92,6 +92,19 @@ def test_a_bootstrap_inside_each_study():
     np.testing.assert_allclose(nested["bias"], plain["bias"], atol=1e-6)
     np.testing.assert_allclose(nested["mean_se"], plain["mean_se"], rtol=0.06)  # two estimates of one error
     assert (nested["mean_se"] != plain["mean_se"]).all() and 0.88 < nested["coverage"].mean() < 0.99
+
+
+def test_a_nested_bootstrap_takes_strata_and_bca_and_counts_its_failures():
+    # One respondent in eight values state 12, so a replicate misses it with chance (7/8)^8, unless strata keep them.
+    tto = pd.DataFrame({"respondent": np.arange(16) // 2, "state": ["21"] * 14 + ["12"] * 2})
+    truth = {"a2": 0.3, "b2": 0.2, "sigma": 0.1}
+    options = {"truth": truth, "instrument": "a=2,b=2", "studies": 4, "bootstrap": 50, "quiet": True}
+    with pytest.warns(jaxval.JaxvalWarning, match="replicates failed") as caught:
+        jaxval.simulate(tto, **options)
+    failed = int(str(caught[-1].message).split(": ")[1].split()[0])
+    assert failed == pytest.approx(200 * (7 / 8) ** 8, abs=21)  # three standard deviations
+    kept = jaxval.simulate(tto.assign(site=tto["state"]), strata="site", interval="bca", **options)
+    assert not kept.warnings and kept.overall["not_converged"][0] == 0
 
 
 def test_departures_from_the_model():

@@ -26,7 +26,8 @@ def test_a_fold_equals_the_ordinary_fit_without_its_state(name, float64):
     tables, options = study_of(name), FAMILIES[name][2]
     problem = problem_of(tables, **options)
     labels, removed = make_folds(problem, "state", None)
-    params = run_batches(FoldWork(problem, problem.estimate(), removed), len(labels), 32, Running())["params"][3]
+    work = FoldWork(problem, problem.estimate(), removed, Running())
+    params = run_batches(work, len(labels), 32, Running())["params"][3]
     ordinary = fit(tables, drop_state=labels[3], **options)._estimates.point
     np.testing.assert_allclose(params[np.isfinite(params)], ordinary, atol=1e-5)
 

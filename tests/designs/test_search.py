@@ -15,6 +15,7 @@ from jaxval.designs.blocks import deal, level_counts
 from jaxval.designs.criteria import Criterion
 from jaxval.designs.exchange import sweep
 from jaxval.designs.information import gram
+from tests.lowering import calls_on_cuda
 
 
 def levels(column):
@@ -127,13 +128,12 @@ def test_the_search_lowers_for_cuda(design, hybrid_options, monkeypatch):
         tables = search.begin(rngs)
         standing = search.criterion.standing(search.information(tables))
         arguments = (search.parts, search.draws, standing, search.turns(rngs, tables, 0.01))
-        raise Lowered(jax.export.export(sweep, platforms=["cuda"])(*arguments))
+        raise Lowered(calls_on_cuda(sweep.__wrapped__, *arguments))
 
     monkeypatch.setattr(design_search, "_run", lower)
     with pytest.raises(Lowered) as caught:
         design(**hybrid_options)
-    (exported,) = caught.value.args
-    assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
+    assert caught.value.args == (set(),)
 
 
 @pytest.mark.parametrize(

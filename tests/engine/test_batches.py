@@ -11,6 +11,8 @@ import threading
 import time
 from types import SimpleNamespace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,8 +20,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxval
-from jaxval.engine import batches, checkpoint, cluster
-from jaxval.engine.checkpoint import Checkpoint
+from jaxval.engine import batches, checkpoint, cluster, devices
+from jaxval.engine.checkpoint import Checkpoint, Finished
 from jaxval.running import Running
 from tests.families import INSTRUMENT, LOSSES, fit, simulate, study_of
 
@@ -92,14 +94,84 @@ def test_a_full_disk_leaves_a_checkpoint_that_resumes(tmp_path, monkeypatch):
     assert saved.resumed == 10 and len(second.computed) == 40 and len(saved.damaged) == 1
 
 
+def test_a_finished_batch_is_saved_while_a_slow_one_runs(tmp_path, monkeypatch):
+    monkeypatch.setattr(batches, "PATIENCE_SECONDS", 0.01)
+
+    def run(start, stop):
+        for _ in range(1000 * start):
+            if list(tmp_path.glob("batches-*.npz")):
+                return {"saw": np.array([True])}
+            time.sleep(0.01)
+        return {"saw": np.array([False])}
+
+    work = SimpleNamespace(bind=lambda _: run)
+    assert batches.run_batches(work, 2, 1, Running(workers=1), Checkpoint(tmp_path, "a"))["saw"][1]
+
+
+def saved(folder, fingerprint, start, stop):
+    own = Checkpoint(folder, fingerprint)
+    own.add(Finished(start, stop, {"square": np.arange(start, stop) ** 2}))
+    return own
+
+
+def test_runs_that_share_a_folder_neither_mix_nor_remove_each_others_batches(tmp_path):
+    first, second, apart = saved(tmp_path, "a", 0, 3), saved(tmp_path, "b", 3, 6), saved(tmp_path / "apart", "b", 3, 6)
+    first.flush(), apart.flush()
+    with pytest.raises(jaxval.InputError, match="from other data or options"):
+        second.flush()
+    second.discard()
+    fit(study_of("mapping"), bootstrap=4, checkpoint=tmp_path / "apart" / "inner")
+    assert [each[:2] for each in Checkpoint(tmp_path, "a").load()] == [(0, 3)]
+    next(tmp_path.glob("apart/batches-*")).rename(tmp_path / "batches-000000000003.npz")
+    with pytest.raises(jaxval.InputError, match="from other data or options"):
+        list(Checkpoint(tmp_path, "a").load())
+
+
+def test_items_that_two_runs_both_saved_count_once(tmp_path):
+    saved(tmp_path, "a", 0, 4).flush(), saved(tmp_path, "a", 2, 7).flush()
+    found = batches.iterate_batches(Squares(), 9, 5, Running(), Checkpoint(tmp_path, "a"))
+    assert [square for each in found for square in each.arrays["square"]] == [item**2 for item in range(9)]
+
+
+def test_a_batch_file_that_cannot_be_read_just_now_is_kept(tmp_path, monkeypatch):
+    (own := saved(tmp_path, "a", 0, 4)).flush()
+
+    def unreadable(path):
+        raise OSError(errno.EIO, "Input/output error")
+
+    monkeypatch.setattr(type(tmp_path), "read_bytes", unreadable)
+    with pytest.raises(jaxval.InputError, match="Input/output error"):
+        list(own.load())
+    assert list(tmp_path.glob("batches-*.npz"))
+
+
+@pytest.mark.parametrize(
+    ("function", "options", "message"),
+    [
+        ("fit", {"checkpoint": "saved"}, "--checkpoint serves the bootstrap"),
+        ("fit", {"scheduler": "tcp://127.0.0.1:1"}, "--scheduler serves the bootstrap"),
+        ("fit", {"checkpoint": __file__, "bootstrap": 5}, "Give --checkpoint a folder"),
+        ("validate", {"checkpoint": "saved"}, "does not take --checkpoint"),
+        ("validate", {"models": {"a": {"se": "hessian"}}}, "does not take --se"),
+        ("simulate", {"diagnose": True}, "does not take --diagnose"),
+    ],
+)
+def test_options_that_would_do_nothing_are_refused(files, function, options, message):
+    with pytest.raises(jaxval.InputError, match=message):
+        getattr(jaxval, function)(files["tto"], instrument=INSTRUMENT, value_range="-inf,inf", **options)
+
+
 def test_a_killed_bootstrap_resumes_to_the_same_result_and_refuses_other_runs(files, expected, tmp_path):
-    process = subprocess.Popen(
-        command(files, tmp_path, MANY, "--workers=1", "--batch-size=1"), stderr=subprocess.DEVNULL
-    )
-    while len(list(tmp_path.glob(".checkpoint/batches-*.npz"))) < 2 and process.poll() is None:
-        time.sleep(0.05)
-    process.kill()
-    assert process.wait() == -signal.SIGKILL and not (tmp_path / "fit.json").exists()
+    slowly = command(files, tmp_path, MANY, "--workers=1", "--batch-size=1")
+    for sent, status in ((signal.SIGINT, 130), (signal.SIGKILL, -signal.SIGKILL)):
+        before = set(tmp_path.glob(".checkpoint/batches-*.npz"))
+        # A shell's background jobs, and so perhaps these tests, ignore SIGINT.
+        listening = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
+        process = subprocess.Popen(slowly, stderr=subprocess.DEVNULL, preexec_fn=listening)
+        while set(tmp_path.glob(".checkpoint/batches-*.npz")) == before and process.poll() is None:
+            time.sleep(0.05)
+        process.send_signal(sent)
+        assert process.wait() == status and not (tmp_path / "fit.json").exists()
     other_data = {**files, "tto": pd.read_csv(files["tto"]).iloc[1:]}
     for tables, seed in ((files, 4), (other_data, 3)):
         with pytest.raises(jaxval.InputError, match="from other data or options"):
@@ -128,6 +200,22 @@ def test_an_interrupted_simulation_resumes_to_the_same_result(tmp_path, monkeypa
     resumed = simulate(*HYBRID, out=tmp_path, **options)
     assert "resumed 3 of 7" in resumed.notes[-1]
     pd.testing.assert_frame_equal(resumed.quantities, simulate(*HYBRID, **options).quantities, atol=1e-9)
+
+
+def test_a_simulations_checkpoint_knows_what_only_the_fitted_model_reads(tmp_path, monkeypatch):
+    monkeypatch.setattr(Checkpoint, "discard", lambda self: None)
+    tto = pd.DataFrame({"respondent": np.arange(40) // 2, "state": ["21", "12"] * 20})
+    truth = {"a2": 0.3, "b2": 0.2, "sigma": 0.1}
+
+    def run(first_site):
+        options = {"instrument": "a=2,b=2", "studies": 16, "quiet": True, "models": {"m": {"shift_by": "site"}}}
+        sited = tto.assign(site=np.where(tto["respondent"] < first_site, "north", "south"))
+        return jaxval.simulate(sited, truth=truth, checkpoint=tmp_path, **options)
+
+    run(10)
+    assert "resumed" in run(10).notes[-1]
+    with pytest.raises(jaxval.InputError, match="from other data or options"):
+        run(8)
 
 
 def test_several_devices_give_the_same_result(files, expected, tmp_path):
@@ -168,6 +256,41 @@ def test_a_cluster_that_loses_a_worker_gives_the_single_process_result(files, ex
     pd.testing.assert_frame_equal(remote.quantities, simulate(*HYBRID, **options).quantities, atol=1e-6)
 
 
+class Binds(Squares):
+    """Work that reports which copy of it computed each item, and takes its time."""
+
+    def bind(self, device):
+        copy = np.random.default_rng().integers(1 << 60)
+        return lambda start, stop: time.sleep(0.02) or {"copy": np.full(stop - start, copy)}
+
+
+def test_a_cluster_waits_for_workers_sends_data_once_and_reports_its_own_loss(monkeypatch, capsys):
+    import dask
+    from distributed import Client, LocalCluster
+
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0)
+    impatient = {
+        "distributed.comm.timeouts.connect": "1s",
+        "distributed.scheduler.active-memory-manager.interval": "50ms",
+    }
+    addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    with (
+        dask.config.set(impatient),
+        LocalCluster(n_workers=0, threads_per_worker=2, processes=False, **addresses) as local,
+        Client(local.scheduler_address, set_as_default=False, timeout=2) as client,
+    ):
+        running = Running(scheduler=client)
+        threading.Timer(1.5, local.scale, [2]).start()
+        assert len(set(batches.run_batches(Binds(), 60, 1, running)["copy"])) <= 2
+        assert not any("jaxval" in name for name in local.scheduler.worker_plugins)
+        assert "no workers" in capsys.readouterr().err
+        found = batches.iterate_batches(Binds(), 10_000, 1, running, wanted=lambda start: start < 30)
+        assert sorted(each.start for each in found) == list(range(30))  # those under way are not dropped
+        with pytest.raises(jaxval.InputError, match="the cluster was lost"):
+            for _ in batches.iterate_batches(Binds(), 10_000, 1, running):
+                local.sync(local.scheduler.close)
+
+
 def test_an_unreachable_scheduler_and_an_absent_device_get_clear_errors(files, monkeypatch):
     monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)
     with socket.socket() as reserved:
@@ -181,6 +304,22 @@ def test_an_unreachable_scheduler_and_an_absent_device_get_clear_errors(files, m
 def test_batch_size_follows_an_accelerators_memory():
     def size(gigabytes):
         device = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes << 30})
-        return batches.batch_size_for(16_000, device)
+        return devices.batch_size_for(16_000, device)
 
     assert size(32) == 4 * size(8) == 2048
+    remote = Running(scheduler="tcp://127.0.0.1:1", device="gpu")  # the workers' GPUs, not this machine's
+    assert devices.planned_batch(16_000, remote) == 1024 and devices.devices_for(remote)[0].platform == "cpu"
+
+
+def test_few_items_are_shared_among_the_cores():
+    assert [devices.planned_batch(10, Running(workers=workers), 30) for workers in (2, 16)] == [8, 2]
+
+
+def test_threads_compute_under_jaxvals_settings_not_the_users():
+    run = lambda *_: {"sum": np.array(jnp.ones((1, 2)) + jnp.ones(2))}  # noqa: E731
+    before = jax.config.jax_numpy_rank_promotion
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    try:
+        assert batches.run_batches(SimpleNamespace(bind=lambda _: run), 1, 1, Running())["sum"].dtype == np.float64
+    finally:
+        jax.config.update("jax_numpy_rank_promotion", before)

@@ -13,6 +13,7 @@ from jaxval.engine.likelihood import MaximumLikelihood, derivatives
 from jaxval.engine.resample import Resampler
 from jaxval.running import Running
 from tests.families import FAMILIES, LOSSES, draw, estimates, fit, problem_of, study_of
+from tests.lowering import calls_on_cuda
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -53,8 +54,13 @@ def test_the_fit_and_the_bootstrap_lower_for_cuda(name):
     if isinstance(first, MaximumLikelihood):
         programs.append(lambda: derivatives(first.terms, first.tally, first.start, np.ones(first.tally.shape[0]), True))
     for program in programs:
-        text = jax.export.export(jax.jit(program), platforms=["cuda"])().mlir_module()
-        assert "stablehlo" in text and "callback" not in text and "lapack" not in text
+        assert not calls_on_cuda(program)
+
+
+def test_lowering_for_cuda_would_notice_a_host_callback_or_a_solver():
+    with pytest.raises(ValueError, match="lowering platform cuda"):
+        calls_on_cuda(lambda x: jax.pure_callback(np.sin, jax.ShapeDtypeStruct((2,), float), x), np.ones(2))
+    assert calls_on_cuda(jax.numpy.linalg.eigh, np.eye(3))
 
 
 def test_replicates_under_bounds_weights_strata_and_intervals():
