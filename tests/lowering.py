@@ -21,5 +21,5 @@ def refits(terms, params, people):
     """The batched refit of a likelihood that has one term a respondent."""
     each, size = np.arange(people), len(params)
     tally, bounds = Sparse(each, each, np.ones(people), (people, people)), Bounds(np.eye(1, size), np.zeros(1))
-    chord = Chord(terms, tally.in_runs(), np.ones((people, size)), params, np.eye(size), np.ones(size), bounds, True)
+    chord = Chord(terms, tally.in_runs(), np.ones((size, people)), params, np.eye(size), np.ones(size), bounds, True)
     return chord(np.ones((people, 2)))

@@ -49,7 +49,7 @@ class Scorer:
     truth: Array
     features: Array
     full_health: Array
-    pairs: Array | None  # products of the columns of `features`, if values are linear in them
+    pairs: Array | None  # products of the columns of `features`, as rows, if values are linear in them
     fieller: bool = static()
 
     def _quantities(self, point: Array) -> dict[str, Array]:
@@ -72,7 +72,7 @@ class Scorer:
             values, variance = at["values"], (pulls["values"] * slopes["values"]).sum(1)
         else:
             values, leans["values"] = 1 + self.features @ at["values"], self.features @ leans["values"]
-            variance = self.pairs @ (pulls["values"] @ slopes["values"].T)[np.triu_indices(len(at["values"]))]
+            variance = (pulls["values"] @ slopes["values"].T)[np.triu_indices(len(at["values"]))] @ self.pairs
         estimate = jnp.concatenate([at["terms"], values])
         variance = jnp.maximum(jnp.concatenate([(pulls["terms"] * slopes["terms"]).sum(1), variance]), 0.0)
 
@@ -117,7 +117,7 @@ class Targets:
         if isinstance(form, MainEffects) and model.spec.mapping_degree == 1:
             features = np.c_[features, ~full]
             first, second = np.triu_indices(features.shape[1])
-            pairs = features[:, first] * features[:, second] * np.where(first == second, 1.0, 2.0)
+            pairs = (features[:, first] * features[:, second] * np.where(first == second, 1.0, 2.0)).T.copy()
         ratio = np.r_[[i < len(own) and own[i].power == 1 for i in index], np.ones(len(levels), bool)].astype(bool)
         values = np.r_[[true[names[i]] for i in index], 1 - truth.losses(levels)]
         fieller = model.spec.interval == "fieller"

@@ -21,6 +21,7 @@ from jaxval.running import Running
 
 SETTLED, RESCUED, FAILED = 0, 1, 2
 _BATCHES_A_CALL = 16
+_LEAST_LANES = 16
 
 
 def refit_batch(
@@ -67,13 +68,19 @@ class BootstrapWork:
     def cost(self) -> int:
         return len(self.resampler.weights) // 2 + sum(estimator.cost for estimator in self.estimators)
 
+    def _size(self, suited: Callable[[int], int]) -> int:
+        """Weights pass through the cache once, so many respondents alone do not narrow a batch very far."""
+        terms = sum(estimator.cost for estimator in self.estimators)
+        widest = max(suited(self.cost), min(suited(terms), _LEAST_LANES))
+        return self.batch_size or min(widest, max(self.replicates, 256))
+
     def range_size(self, numbers: int, running: Running) -> int:
         """A whole number of batches that together cost about `numbers`."""
-        size = planned_batch(self.cost, running)
+        size = self._size(lambda cost: planned_batch(cost, running))
         return size * max(numbers // (self.cost * size), 1)
 
     def bind(self, device: jax.Device) -> Callable[[int, int], Arrays]:
-        size = self.batch_size or min(batch_size_for(self.cost, device), max(self.replicates, 256))
+        size = self._size(lambda cost: batch_size_for(cost, device))
         resampler, replicators = jax.device_put((self.resampler, self.replicators), device)
 
         def batch(first: int, stop: int) -> Arrays:

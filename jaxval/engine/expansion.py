@@ -30,7 +30,7 @@ def _product(left: Array, right: Array) -> Array:
 
 @pytree
 class Expansion:
-    own: Array  # (respondents, parameters²): each respondent's negative Hessian
+    own: Array  # (parameters², respondents): each respondent's negative Hessian
     third: Array  # (parameters, parameters²): how the whole sample's changes with each parameter
 
     @staticmethod
@@ -41,7 +41,7 @@ class Expansion:
         moved = [evaluate(params + step) for step in np.diag(steps)]
         own = np.stack([scores - each for _, each in moved], axis=-1) / steps
         third = np.stack([(each.information - point.information).ravel() for each, _ in moved]) / steps[:, None]
-        return Expansion(own.reshape(len(scores), -1), third)
+        return Expansion(own.reshape(len(scores), -1).T.copy(), third)
 
     def guess(self, gradient: Array, information: Array, inverse: Array) -> tuple[Array, Array, Array]:
         """The step to the model's optimum, the gradient that would call for it, and the inverse Hessian there.

@@ -17,7 +17,7 @@ from jaxval.engine.expansion import Expansion, worthwhile
 from jaxval.engine.identification import diagnose, fragile_support
 from jaxval.engine.lbfgs import climb
 from jaxval.engine.newton import Bounds, Optimum, Point, feasible, free_directions, inverse_root, maximise
-from jaxval.numerics.compiling import quick_program, stored
+from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.lanes import across_lanes
 from jaxval.numerics.quadrature import GRID_NODES
 from jaxval.numerics.sparse import Runs, Sparse
@@ -215,7 +215,7 @@ class MaximumLikelihood:
         expand = not near and worthwhile(self.cost, *scores.shape)
         expansion = Expansion.at(estimate.params, evaluate) if expand else None
         start = (estimate.params, estimate.preconditioner, tolerance)
-        return Chord(terms, self.tally.in_runs(), scores, *start, self.bounds, near, expansion)
+        return Chord(terms, self.tally.in_runs(), scores.T.copy(), *start, self.bounds, near, expansion)
 
 
 def _stalled(optimum: Optimum | Failure) -> bool:
@@ -242,7 +242,7 @@ class Chord:
 
     terms: TermFunction
     tally: Runs
-    scores: Array
+    scores: Array  # (parameters, respondents)
     start: Array
     inverse: Array
     tolerance: Array
@@ -259,6 +259,6 @@ class Chord:
             params, settled = settle(gradient_at, self.start, gradient, inverse, self.tolerance, bounds, step)
             return params, settled & (self.bounds.slack(params) > -1e-6 * self.near_bounds).all()
 
-        information = stored(self.expansion.own.T) @ weights if self.expansion else None
-        params, settled = across_lanes(one)(self.tally @ weights, stored(self.scores.T) @ weights, information)
+        information = self.expansion.own @ weights if self.expansion else None
+        params, settled = across_lanes(one)(self.tally @ weights, self.scores @ weights, information)
         return params.T, settled

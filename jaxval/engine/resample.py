@@ -28,14 +28,14 @@ class Resampler:
         key = np.random.SeedSequence(seed).generate_state(1, np.uint64)
         return Resampler(key, start.astype(np.int32), (end - start).astype(np.uint64), weights)
 
-    def counts(self, replicate: Array) -> Array:
-        """How often each respondent is drawn."""
-        people = len(self.weights)
-        position = jnp.asarray(replicate, jnp.uint64) * np.uint64(people) + jnp.arange(people, dtype=jnp.uint64)
-        bits = stream_bits(self.key, position) >> 24
-        drawn = self.stratum_start + ((bits * self.stratum_size) >> 40).astype(jnp.int32)
-        return add_up(jnp.ones(people), drawn, people)
-
     def __call__(self, replicates: Array) -> Array:
-        """Weights, shape (respondents, replicates)."""
-        return stored((jax.vmap(self.counts)(replicates) * self.weights).T)
+        """Weights, shape (respondents, replicates): each respondent's own, times how often they are drawn."""
+        people, lanes = len(self.weights), len(replicates)
+        first = jnp.asarray(replicates, jnp.uint64)[:, None] * np.uint64(people)
+        bits = stream_bits(self.key, first + jnp.arange(people, dtype=jnp.uint64)) >> 24
+        drawn = self.stratum_start + ((bits * self.stratum_size) >> 40).astype(jnp.int32)
+        # One flat index is far cheaper for XLA to build than a row and a column.
+        flat = jnp.int32 if people * lanes < 2**31 else jnp.int64
+        place = drawn + people * jnp.arange(lanes, dtype=flat)[:, None]
+        counts = add_up(jnp.ones(place.size, jnp.int32), place.ravel(), place.size)
+        return stored(counts.reshape(lanes, people).T * self.weights[:, None])

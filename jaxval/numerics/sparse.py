@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,7 +12,10 @@ from jaxval.numerics.trees import Array, pytree, static
 
 # A dense product costs about a fortieth as much for each element as a scatter does.
 _DENSE_RATIO = 30
-_RUN = 8
+_RUN_LENGTHS = (1, 2, 4, 8)
+_RUN_OVERHEAD = 3  # adding a run's sum to its row costs about as much as this many entries
+_BAND = 2048  # columns whose rows of the other matrix stay in a core's cache
+_MAX_RUNS = 8192  # at once, for the same reason
 
 
 def take(array: Array, index: Array) -> Array:
@@ -57,32 +61,44 @@ class Sparse:
         return np.bincount(position, self.value, self.shape[0] * self.shape[1]).reshape(self.shape)
 
     def in_runs(self) -> Runs:
-        order = np.argsort(self.row, kind="stable")
-        order = order[self.value[order] != 0]
-        row = self.row[order]
-        counts = np.bincount(row, minlength=self.shape[0])
-        runs = -(-counts // _RUN)
-        within = np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
-        place = (within % _RUN, (np.cumsum(runs) - runs)[row] + within // _RUN)
-        # Rounding the number of runs up lets similar matrices share one compiled program.
-        runs[-1] += -runs.sum() % (1 << max(int(runs.sum()).bit_length() - 5, 3))
-        column, value = np.zeros((_RUN, runs.sum()), np.int32), np.zeros((_RUN, runs.sum()))
-        column[place], value[place] = self.column[order], self.value[order]
-        return Runs(np.repeat(np.arange(self.shape[0], dtype=np.int32), runs), column, value, self.shape[0])
+        used = np.flatnonzero(self.value)
+        cell = self.column[used].astype(np.int64) // _BAND * self.shape[0] + self.row[used]
+        order = used[np.argsort(cell, kind="stable")]
+        cells, counts = np.unique(cell, return_counts=True)
+        length = min(_RUN_LENGTHS, key=lambda length: (-(-counts // length)).sum() * (length + _RUN_OVERHEAD))
+        runs = -(-counts // length)
+        total = max(int(runs.sum()), 1)
+        pieces = -(-total // _MAX_RUNS)
+        width = -(-total // pieces)
+        width += -width % (1 << max(width.bit_length() - 5, 3))  # so that similar matrices share a compiled program
+        within = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
+        piece, run = np.divmod(np.repeat(np.cumsum(runs) - runs, counts) + within // length, width)
+        row, place = np.zeros((pieces, width), np.int32), (piece, within % length, run)
+        column, value = np.zeros((pieces, length, width), np.int32), np.zeros((pieces, length, width))
+        row[piece, run], column[place], value[place] = self.row[order], self.column[order], self.value[order]
+        return Runs(row, column, value, self.shape[0])
 
 
 @pytree
 class Runs:
-    """A sparse matrix cut into runs of eight entries of one row, for products with many columns at once."""
+    """A sparse matrix cut into short runs of entries of one row, for products with many columns at once.
 
-    row: Array
-    column: Array
+    Runs are ordered by band of columns and taken a piece at a time, so the time stays linear in the entries.
+    """
+
+    row: Array  # (pieces, runs)
+    column: Array  # (pieces, length, runs)
     value: Array
     rows: int = static()
 
     def __matmul__(self, matrix: Array) -> Array:
-        sums = sum(take(matrix, self.column[k]) * self.value[k][:, None] for k in range(_RUN))
-        return add_up(sums, self.row, self.rows)
+        def add(totals: Array, piece: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            row, column, value = piece
+            sums = sum(take(matrix, column[k]) * value[k][:, None] for k in range(len(column)))
+            return totals.at[row].add(sums, mode="promise_in_bounds", wrap_negative_indices=False), None
+
+        zeros = jnp.zeros((self.rows, matrix.shape[1]))
+        return jax.lax.scan(add, zeros, (self.row, self.column, self.value))[0]
 
 
 class Jagged(NamedTuple):

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
@@ -5,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from jaxval.numerics import random
+from jaxval.numerics import random, sparse
 from jaxval.numerics.distributions import NORMAL, log_normal_parts
 from jaxval.numerics.linalg import generalised_inverse
 from jaxval.numerics.sparse import Sparse
@@ -64,6 +66,15 @@ def test_the_generalised_inverse_finds_the_rank():
     np.testing.assert_allclose(gram @ inverse @ gram, gram, atol=1e-10)
 
 
+@pytest.mark.parametrize("entries", [0, 300, 200_000])
+def test_runs_multiply_as_the_matrix_does(entries, float64):
+    generator = np.random.default_rng(0)
+    row, column = generator.integers([[40], [5000]], size=(2, entries))
+    matrix, other = Sparse(row, column, generator.normal(size=entries), (40, 5000)), generator.normal(size=(5000, 2))
+    found = jax.jit(lambda runs: runs @ other)(matrix.in_runs())
+    np.testing.assert_allclose(found.T, [matrix.times(each) for each in other.T], atol=1e-10)
+
+
 @given(st.integers(0, 10**6), st.sampled_from([0.05, 0.9]))
 def test_every_sparse_layout_holds_the_same_matrix(seed, density):
     generator = np.random.default_rng(seed)
@@ -72,9 +83,11 @@ def test_every_sparse_layout_holds_the_same_matrix(seed, density):
     row, column = np.r_[row, 0, 0], np.r_[column, 5, 5]  # repeated positions add
     value, dense = generator.normal(size=len(row)), np.zeros((12, 60))
     np.add.at(dense, (row, column), value)
-    runs, rebuilt = Sparse(row, column, value, dense.shape).in_runs(), np.zeros((12, 60))
-    np.add.at(rebuilt, (np.broadcast_to(runs.row, runs.column.shape), runs.column), runs.value)
-    np.testing.assert_allclose(rebuilt, dense, atol=1e-12)
+    for band, most in ((2048, 8192), (7, 8)):
+        with mock.patch.multiple(sparse, _BAND=band, _MAX_RUNS=most):
+            runs, rebuilt = Sparse(row, column, value, dense.shape).in_runs(), np.zeros((12, 60))
+        np.add.at(rebuilt, (np.broadcast_to(runs.row[:, None], runs.column.shape), runs.column), runs.value)
+        np.testing.assert_allclose(rebuilt, dense, atol=1e-12)
     tiles = arrange(row, column, dense.shape)
     if isinstance(tiles, Tiles):
         rebuilt = np.zeros((12, 60))
