@@ -64,7 +64,7 @@ class Sparse:
         used = np.flatnonzero(self.value)
         cell = self.column[used].astype(np.int64) // _BAND * self.shape[0] + self.row[used]
         order = used[np.argsort(cell, kind="stable")]
-        cells, counts = np.unique(cell, return_counts=True)
+        counts = np.unique(cell, return_counts=True)[1]
         length = min(_RUN_LENGTHS, key=lambda length: (-(-counts // length)).sum() * (length + _RUN_OVERHEAD))
         runs = -(-counts // length)
         total = max(int(runs.sum()), 1)
