@@ -66,6 +66,13 @@ def _commands(folder: Path, scratch: str) -> list[Figure]:
     ]
 
 
+def _platform() -> None:
+    """Run in a new process, so that this one holds no accelerator's memory."""
+    import jax
+
+    print(json.dumps([jax.default_backend()]))
+
+
 def _on_cores(folder: str, count: str) -> None:
     """Run in a new process, which is held to some cores before JAX starts its threads."""
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(count)])
@@ -113,8 +120,8 @@ def _call(function: str, *arguments: object) -> list:
 
 
 def _cores(folder: Path) -> list[Figure]:
-    if len(os.sched_getaffinity(0)) < 2:
-        return []
+    if len(os.sched_getaffinity(0)) < 2 or _call("_platform") != ["cpu"]:
+        return [Figure("Two cores over one", float("nan"), "", detail="not run: it needs two cores and no accelerator")]
     # A shared host takes cores away in bursts, so the two take turns, and each is given its best.
     rounds = [[_call("_on_cores", folder, count) for count in (1, 2)] for _ in range(3)]
     (one, alone), (two, shared) = (min(runs) for runs in zip(*rounds, strict=True))
@@ -133,7 +140,10 @@ def _growth(folder: Path, scratch: str, tasks: str) -> list[Figure]:
     quantities = (("fit", "s", 1), ("replicate", "ms", 1e3), ("memory", "GB", 1))
     for (name, unit, factor), values in zip(quantities, np.transpose(measured), strict=True):
         detail = f"{', '.join(f'{value * factor:.3g}' for value in values)} {unit} at 1×, 10× and 100× the rows"
-        figures.append(Figure(f"Growth at 100×, {label}: {name}", values[2] / values[0], "×", 100, detail, True))
+        figures += [
+            Figure(f"Growth at 10×, {label}: {name}", values[1] / values[0], "×", 10, at_most=True),
+            Figure(f"Growth at 100×, {label}: {name}", values[2] / values[0], "×", 100, detail, True),
+        ]
     return figures
 
 
