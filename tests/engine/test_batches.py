@@ -166,8 +166,9 @@ def test_a_killed_bootstrap_resumes_to_the_same_result_and_refuses_other_runs(fi
     for sent, status in ((signal.SIGINT, 130), (signal.SIGKILL, -signal.SIGKILL)):
         before = set(tmp_path.glob(".checkpoint/batches-*.npz"))
         # A shell's background jobs, and so perhaps these tests, ignore SIGINT.
-        listening = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
-        process = subprocess.Popen(slowly, stderr=subprocess.DEVNULL, preexec_fn=listening)
+        inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+        process = subprocess.Popen(slowly, stderr=subprocess.DEVNULL)
+        signal.signal(signal.SIGINT, inherited)
         while set(tmp_path.glob(".checkpoint/batches-*.npz")) == before and process.poll() is None:
             time.sleep(0.05)
         process.send_signal(sent)
