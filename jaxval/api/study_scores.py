@@ -15,6 +15,7 @@ from jaxval.api.uncertainty import Uncertainty
 from jaxval.engine.intervals import Z
 from jaxval.models.anchors import Valuation
 from jaxval.models.forms import MainEffects
+from jaxval.numerics.quadratic import QuadraticForms
 from jaxval.numerics.trees import Array, pytree, static
 
 MAX_STATES = 20_000
@@ -49,12 +50,12 @@ class Scorer:
     truth: Array
     features: Array
     full_health: Array
-    pairs: Array | None  # products of the columns of `features`, as rows, if values are linear in them
+    forms: QuadraticForms | None  # of `features`, if values are linear in them
     fieller: bool = static()
 
     def _quantities(self, point: Array) -> dict[str, Array]:
         valuation, scoring = self.valuation, self.valuation.scoring(point)
-        if self.pairs is None:
+        if self.forms is None:
             values = valuation.values(scoring, self.features, self.full_health)
         else:
             # The coefficients of a linear function, read off at the origin and the unit vectors; then full health.
@@ -68,11 +69,11 @@ class Scorer:
         slopes, at = jax.jacfwd(lambda point: (self._quantities(point),) * 2, has_aux=True)(point)
         pulls = {name: slopes[name] @ covariance for name in ("terms", "values")}
         leans = {name: pull @ slopes["divisor"] for name, pull in pulls.items()}
-        if self.pairs is None:
+        if self.forms is None:
             values, variance = at["values"], (pulls["values"] * slopes["values"]).sum(1)
         else:
             values, leans["values"] = 1 + self.features @ at["values"], self.features @ leans["values"]
-            variance = (pulls["values"] @ slopes["values"].T)[np.triu_indices(len(at["values"]))] @ self.pairs
+            variance = self.forms(pulls["values"] @ slopes["values"].T)
         estimate = jnp.concatenate([at["terms"], values])
         variance = jnp.maximum(jnp.concatenate([(pulls["terms"] * slopes["terms"]).sum(1), variance]), 0.0)
 
@@ -113,15 +114,14 @@ class Targets:
         index = np.array([i for i, name in enumerate(names) if name in true and name not in model.hidden_names], int)
         signed = np.array([i >= len(own) or own[i].stored == "plain" for i in index], bool)
         levels, form = _states(model, truth), model.main.joint.form
-        features, full, pairs = form.encode(levels), (levels == 1).all(1), None
+        features, full, forms = form.encode(levels), (levels == 1).all(1), None
         if isinstance(form, MainEffects) and model.spec.mapping_degree == 1:
             features = np.c_[features, ~full]
-            first, second = np.triu_indices(features.shape[1])
-            pairs = (features[:, first] * features[:, second] * np.where(first == second, 1.0, 2.0)).T.copy()
+            forms = QuadraticForms.build(features)
         ratio = np.r_[[i < len(own) and own[i].power == 1 for i in index], np.ones(len(levels), bool)].astype(bool)
         values = np.r_[[true[names[i]] for i in index], 1 - truth.losses(levels)]
         fieller = model.spec.interval == "fieller"
-        scorer = Scorer(model.valuation, index, ~signed, ratio, values, features, full, pairs, fieller)
+        scorer = Scorer(model.valuation, index, ~signed, ratio, values, features, full, forms, fieller)
         moves = np.abs(model.main.restriction.basis).any(1)
         free = np.array([i >= len(own) or moves[i] or (own[i].power == -1 and model.main.latent) for i in index], bool)
         return Targets(tuple(names[i] for i in index), levels, free, signed, scorer)

@@ -31,9 +31,8 @@ _FITTED_AT_ONCE, _SCORED_AT_ONCE = 64, 16
 
 def fit_studies(process: Truth, fitter: Fitter, first: Array, size: int, batches: int = 1) -> tuple[Array, ...]:
     """Estimates, covariances, and which are settled, for some batches of `size` studies, which share their memory."""
-    numbers = first + jnp.arange(batches * size).reshape(batches, size)
-    results = jax.lax.map(jax.vmap(lambda number: fitter(process(number))), numbers)
-    return tuple(array.reshape(-1, *array.shape[2:]) for array in results)
+    numbers = first + jnp.arange(batches * size)
+    return jax.lax.map(lambda number: fitter(process(number)), numbers, batch_size=size if size > 1 else None)
 
 
 _fit_studies = batch_program(fit_studies, 3, 4)
@@ -72,8 +71,7 @@ class _Bound:
         self.candidate, self.process, self.device, self.batch_size = candidate, process, device, work.batch_size
         self.fitter, self.scorer = jax.device_put((candidate.fitter, candidate.targets.scorer), device)
         cost = sum(stage.cost for stage in candidate.fitter.stages)
-        # A study's drawn rows pass through once, unlike a replicate's terms, so a larger batch suits the cache.
-        self.size = min(work.batch_size or batch_size_for(cost // 8 + 1, device), work.group)
+        self.size = min(work.batch_size or batch_size_for(cost, device), work.group)
         self.batches = max(min(_FITTED_AT_ONCE, work.group) // self.size, 1)
         self.scored = min(_SCORED_AT_ONCE if device.platform == "cpu" else self.size, work.group)
 

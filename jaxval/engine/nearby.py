@@ -48,7 +48,8 @@ class Pilot:
         `scores` sums the terms' Jacobian by respondent, weights included.
         """
         scale, bounds = jnp.sqrt(jnp.diag(self.inverse)), self.bounds if self.near_bounds else None
-        gradient_at = jax.grad(lambda params: totals @ terms(params))
+        near = terms.pinned(self.start) if terms.nodes else terms
+        gradient_at = jax.grad(lambda params: totals @ near(params))
         params, settled = settle(gradient_at, self.start, gradient_at(self.start), self.inverse, 2e-3 * scale, bounds)
         _, gradient, information, summed = second_order(terms, params, totals, scores, terms.cost)
         # A pivot a thousandth of the pilot's means that this data all but fails to identify some parameter.

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxval.numerics.compiling import stored
 from jaxval.numerics.special import horner, interpolated, log
 from jaxval.numerics.trees import Array
 
@@ -44,13 +45,14 @@ def uniform(key: Array, shape: tuple[int, ...]) -> Array:
 
 def normal_quantile(p: Array) -> Array:
     """Φ⁻¹(p) within 1e-9, as one polynomial with no branches."""
-    root = jnp.sqrt(-2 * log(jnp.minimum(p, 1 - p)))
-    size = root * horner(_QUANTILE, 2 / (_HIGH - _LOW) / root - (_HIGH + _LOW) / (_HIGH - _LOW))
+    # A CPU overlaps the passes of a short loop, so several short loops beat one long chain of arithmetic.
+    root = stored(jnp.sqrt(-2 * stored(log(jnp.minimum(p, 1 - p)))))
+    size = root * horner(_QUANTILE, stored(2 / (_HIGH - _LOW) / root - (_HIGH + _LOW) / (_HIGH - _LOW)))
     return jnp.where(p < 0.5, -size, size)
 
 
 def normal(key: Array, shape: tuple[int, ...]) -> Array:
-    return normal_quantile(uniform(key, shape))
+    return normal_quantile(stored(uniform(key, shape)))
 
 
 def logistic(key: Array, shape: tuple[int, ...]) -> Array:

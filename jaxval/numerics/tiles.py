@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxval.numerics.compiling import stored
 from jaxval.numerics.sparse import add_up, take
 from jaxval.numerics.trees import Array, pytree, static
 
@@ -33,8 +34,7 @@ class Tiles:
     def filled(self, code: Array, expand: Callable[[Array], list[Array]], stride: int) -> Filled:
         """The matrix in which each entry gives the values `expand(code)` to its row and those `stride` apart."""
         # Without the barriers XLA computes each code again for every layer, inside a gather that cannot vectorise.
-        barrier = jax.lax.optimization_barrier
-        layers = expand(barrier(take(barrier(jnp.append(code, jnp.nan)), self.entry))[:, None])
+        layers = expand(jax.lax.optimization_barrier(take(stored(jnp.append(stored(code), jnp.nan)), self.entry))[:, None])
         values, index = layers[0], np.arange(len(layers))[:, None, None]
         for layer in range(1, len(layers)):
             values = jnp.where(index == layer, layers[layer], values)
@@ -48,7 +48,7 @@ class Filled(NamedTuple):
     tiles: Tiles
 
     def __matmul__(self, vector: Array) -> Array:
-        sums = (self.values * take(vector, self.tiles.column)[:, None]).sum(-1)
+        sums = jnp.einsum("tdw,tw->td", self.values, take(vector, self.tiles.column))
         return add_up(sums.ravel(), self.row.ravel(), self.tiles.rows)
 
     def transposed_times(self, matrix: Array) -> Array:
