@@ -1,4 +1,4 @@
-"""Two ways to compile: for speed of running, and for speed of compiling. Neither can be called inside a program."""
+"""Ways to compile, between speed of running and speed of compiling. None can be called inside a program."""
 
 from __future__ import annotations
 
@@ -21,6 +21,11 @@ _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level"
 def batch_program(function: Callable[..., Any], *static: int) -> Any:
     """`jax.jit` for a program that runs thousands of times, once on each core at a time."""
     return jax.jit(function, static_argnums=static, compiler_options=_BATCH)
+
+
+def loop_program(function: Callable[..., Any]) -> Any:
+    """`batch_program` for long loops over tiny arrays, which run as fast from XLA's older and quicker compiler."""
+    return jax.jit(function, compiler_options={**_BATCH, "xla_cpu_use_fusion_emitters": False})
 
 
 def quick_program(function: Callable[..., Any], *static: int) -> Any:
