@@ -91,7 +91,7 @@ def _sized(folder: str) -> None:
     tables, imports = {kind: Path(folder, f"{kind}.csv") for kind in ("tto", "dce")}, peak_gigabytes()
     timed(lambda: jaxval.fit(**tables, **_HYBRID))
     seconds = best_of(lambda: jaxval.fit(**tables, **_HYBRID), 2)[0]
-    replicates = max(32, 500_000_000 // tables["tto"].stat().st_size)
+    replicates = max(128, 500_000_000 // tables["tto"].stat().st_size)
     print(json.dumps([seconds, Timed.run(tables, replicates, **_HYBRID).seconds, peak_gigabytes() - imports]))
 
 

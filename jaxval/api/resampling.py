@@ -20,6 +20,7 @@ from jaxval.errors import FitError
 from jaxval.running import Running
 
 _NUMBERS_A_RANGE = 2_000_000  # a range is then some tenths of a second's work, which suits Ctrl-C and clusters
+_BATCHES_A_RANGE = 4  # at least: they share memory, whose first use costs half as much as a very large batch
 
 
 def bootstrap_work(
@@ -29,7 +30,8 @@ def bootstrap_work(
     resampler = Resampler.build(problem.model.spec.seed, problem.weights, problem.strata)
     estimators = [mixture or problem.estimators[0], *problem.estimators[1:]]
     work = BootstrapWork(estimators, stages, resampler, running.batch_size)
-    return work, work.range_size(_NUMBERS_A_RANGE // (10 if mixture else 1), running)
+    numbers, least = (_NUMBERS_A_RANGE // 10, 1) if mixture else (_NUMBERS_A_RANGE, _BATCHES_A_RANGE)
+    return work, work.range_size(numbers, least, running)
 
 
 def with_bootstrap(

@@ -22,6 +22,8 @@ from jaxval.running import Running
 SETTLED, RESCUED, FAILED = 0, 1, 2
 _BATCHES_A_CALL = 16
 _LEAST_LANES = 16
+_REGISTER = 4  # replicates that fill a vector register
+_MOST_NUMBERS = 16_000_000  # in a batch that is widened to fill one
 
 
 def refit_batch(
@@ -72,12 +74,14 @@ class BootstrapWork:
         """Weights pass through the cache once, so many respondents alone do not narrow a batch very far."""
         terms = sum(estimator.cost for estimator in self.estimators)
         widest = max(suited(self.cost), min(suited(terms), _LEAST_LANES))
+        if _REGISTER * self.cost <= _MOST_NUMBERS:
+            widest = max(widest, _REGISTER)
         return self.batch_size or min(widest, max(self.replicates, 256))
 
-    def range_size(self, numbers: int, running: Running) -> int:
-        """A whole number of batches that together cost about `numbers`."""
+    def range_size(self, numbers: int, least: int, running: Running) -> int:
+        """A whole number of batches, at least `least`, that together cost about `numbers`."""
         size = self._size(lambda cost: planned_batch(cost, running))
-        return size * max(numbers // (self.cost * size), 1)
+        return size * max(numbers // (self.cost * size), least)
 
     def bind(self, device: jax.Device) -> Callable[[int, int], Arrays]:
         size = self._size(lambda cost: batch_size_for(cost, device))
