@@ -108,7 +108,7 @@ class Uncertainty:
             divisor = (float(self.at["divisor"]), self.slopes["divisor"])
             fieller = intervals.fieller_interval(estimate, slopes, *divisor, self.estimates.covariance)
             bounds = np.where(np.reshape(ratio, (-1, 1)), fieller, bounds)
-        step = max(8, _NUMBERS_AT_ONCE // len(draws)) if draws is not None else 0
+        step = max(16, _NUMBERS_AT_ONCE // len(draws)) if draws is not None else 0
         for start in range(0, len(estimate), step) if step else ():
             part = slice(start, min(start + step, len(estimate)))
             values = drawn(part)

@@ -6,6 +6,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+_SAMPLE = 4096
 _NORMAL = NormalDist()
 Z = _NORMAL.inv_cdf(0.975)
 _cdf, _quantile = np.vectorize(_NORMAL.cdf, otypes=[float]), np.vectorize(_NORMAL.inv_cdf, otypes=[float])
@@ -18,10 +19,27 @@ def delta_errors(slopes: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 def quantiles(draws: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Quantiles of each row of `draws` (quantities, replicates), at `levels` (quantities or 1, 2)."""
-    ordered, position = np.sort(draws, axis=1), levels * (draws.shape[1] - 1)
+    position = np.broadcast_to(levels, (len(draws), levels.shape[1])) * (draws.shape[1] - 1)
     below = np.floor(position).astype(int)
-    low, high = (np.take_along_axis(ordered, k, 1) for k in (below, np.minimum(below + 1, draws.shape[1] - 1)))
-    return low + (position - below) * (high - low)
+    ranks = np.stack([below, np.minimum(below + 1, draws.shape[1] - 1)], axis=-1)
+    if draws.shape[1] < 10 * _SAMPLE:
+        found = np.sort(draws, axis=1)[np.arange(len(draws))[:, None, None], ranks]
+    else:
+        found = np.array([_ranked(row, own) for row, own in zip(draws, ranks, strict=True)]).reshape(ranks.shape)
+    return found[..., 0] + (position - below) * (found[..., 1] - found[..., 0])
+
+
+def _ranked(row: np.ndarray, ranks: np.ndarray) -> list[np.ndarray]:
+    """`np.sort(row)[ranks]`. A sample brackets each pair of ranks, so that only the draws near it are sorted."""
+    sample, found = np.r_[-np.inf, np.sort(row[:_SAMPLE]), np.inf], []
+    for pair in ranks:
+        share = pair[0] / len(row)
+        margin = 4 * np.sqrt(_SAMPLE * share * (1 - share)) + 4
+        low, high = sample[np.clip(_SAMPLE * share + np.array([-margin, margin]), 0, _SAMPLE + 1).astype(int)]
+        under = row < low
+        near, places = np.sort(row[~under & (row <= high)]), pair - np.count_nonzero(under)
+        found.append(near[places] if places[0] >= 0 and places[1] < len(near) else np.sort(row)[pair])
+    return found
 
 
 def percentile_interval(draws: np.ndarray) -> np.ndarray:
