@@ -21,11 +21,11 @@ from jaxval.engine.estimate import Estimate, Estimator
 from jaxval.engine.likelihood import MaximumLikelihood
 from jaxval.engine.nearby import NearbyFit, Pilot
 from jaxval.engine.newton import Bounds, feasible
-from jaxval.models.joint import DEFAULT_NODES, JointModel, Table, Terms, assemble
-from jaxval.models.panel import PanelRedraw
-from jaxval.models.response import Redraw, Response, Tabulated
+from jaxval.models.joint import JointModel, Table, Terms, assemble
+from jaxval.models.panel_drawn import CensoredRedraw, PanelRedraw, split_redraws
+from jaxval.models.response import Redraw, Tabulated
 from jaxval.models.rows import Columns, Rows
-from jaxval.models.tto import Cardinal
+from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.sparse import Sparse, add_up, take
 from jaxval.numerics.tiles import Filled, Tiles, arrange
 from jaxval.numerics.trees import Array, pytree, static
@@ -45,24 +45,28 @@ class DrawnStage(Protocol):
     def fit(self, answers: Answers, weights: Array) -> NearbyFit: ...
 
 
-def _redraw(response: Response, rows: Rows, nodes: int | None = None) -> Redraw:
-    if not response.random_intercept:
-        return response.collapse_drawn(rows)
-    # Three adaptive nodes integrate normal answers exactly, and their first two derivatives.
-    exact = isinstance(response, Cardinal) and response.errors == "normal" and response.shapes == ("exact",)
-    return PanelRedraw.build(response, rows, nodes or (3 if exact else DEFAULT_NODES))
+Redraws = tuple[tuple[Redraw, ...], ...]  # for each response model
+
+
+def _general(joint: JointModel, tables: Mapping[str, Table], nodes: int | None = None) -> Redraws:
+    rows = [tables[response.kind].rows for response in joint.responses]
+    return tuple(
+        (PanelRedraw.build(response, own, nodes) if response.random_intercept else response.collapse_drawn(own),)
+        for response, own in zip(joint.responses, rows, strict=True)
+    )
 
 
 @pytree
 class LikelihoodStage:
     tables: Mapping[str, Table]
-    redraws: tuple[Redraw, ...]
+    redraws: Redraws  # these may suit only answers like the pilot's, and give NaN for others
+    general: Redraws
     offset: Array
     basis: Array
     start: Array
     bounds: Bounds
     pilot: Pilot | None
-    tiles: tuple[Tiles | None, ...]  # of each table's part of the tally
+    tiles: tuple[Tiles | None, ...]  # of each redraw's part of the tally
     joint: JointModel = static()
     respondents: int = static()
     cost: int = static()
@@ -70,52 +74,67 @@ class LikelihoodStage:
     @staticmethod
     def build(restricted: Restricted, tables: Mapping[str, Table], respondents: int) -> LikelihoodStage:
         joint, restriction = restricted.joint, restricted.restriction
-        redraws = tuple(_redraw(response, tables[response.kind].rows) for response in joint.responses)
-        bounds = Bounds(restriction.bound_matrix, restriction.bound_floor)
-        start = feasible(restricted.start({}), bounds)
-        return LikelihoodStage(
-            tables, redraws, restriction.offset, restriction.basis, start, bounds, None, (), joint, respondents, 1
-        )
+        redraws, bounds = _general(joint, tables), Bounds(restriction.bound_matrix, restriction.bound_floor)
+        free = (restriction.offset, restriction.basis, feasible(restricted.start({}), bounds), bounds)
+        return LikelihoodStage(tables, redraws, redraws, *free, None, (), joint, respondents, 1)
+
+    def _each(self) -> list[tuple[str, Redraw]]:
+        return [(r.kind, each) for r, own in zip(self.joint.responses, self.redraws, strict=True) for each in own]
 
     def _likelihood(self, answers: Answers) -> tuple[Terms, Sparse, list[Sparse]]:
-        """The terms, their tally, and each table's part of it."""
-        tallied = [redraw(answers[r.kind]) for r, redraw in zip(self.joint.responses, self.redraws, strict=True)]
+        """The terms, their tally, and each redraw's part of it."""
+        tallied = [
+            [part for redraw in own for part in redraw(answers[response.kind])]
+            for response, own in zip(self.joint.responses, self.redraws, strict=True)
+        ]
         terms, tally = assemble(self.joint, self.tables, tallied, self.respondents, self.offset, self.basis)
-        ends = np.cumsum([0, *(len(part.term) for (part,) in tallied)])
+        ends = np.cumsum([0, *(len(part.term) for parts in tallied for part in parts)])
         spans = [slice(start, end) for start, end in itertools.pairwise(ends)]
         return terms, tally, [Sparse(tally.row[s], tally.column[s], tally.value[s], tally.shape) for s in spans]
 
+    def _on_host(self, answers: Answers) -> tuple[Terms, Sparse, list[Sparse]]:
+        compiled = any(isinstance(redraw, CensoredRedraw) for _, redraw in self._each())
+        return jax.device_get(_likelihood_of(self, answers) if compiled else self._likelihood(answers))
+
     def estimator(self, answers: Answers) -> MaximumLikelihood:
-        terms, tally, _ = jax.device_get(self._likelihood(answers))
+        terms, tally, _ = self._on_host(answers)
+        if np.isnan(tally.value).any():
+            terms, tally, _ = replace(self, redraws=self.general)._on_host(answers)
         return MaximumLikelihood(terms, tally, self.start, self.bounds)
 
     def piloted(self, answers: Answers, estimator: MaximumLikelihood, estimate: Estimate) -> LikelihoodStage:
-        terms, (_, tally, parts) = estimator.terms, self._likelihood(answers)
-        redraws = tuple(_redraw(r, self.tables[r.kind].rows, terms.nodes) for r in self.joint.responses)
+        nodes = estimator.terms.nodes
+        general = _general(self.joint, self.tables, nodes)
+        redraws = tuple(
+            (split_redraws(r, self.tables[r.kind], answers[r.kind], nodes) if r.random_intercept else None) or own
+            for r, own in zip(self.joint.responses, general, strict=True)
+        )
+        stage = replace(self, redraws=redraws, general=general)
+        terms, tally, parts = stage._on_host(answers)
         tiles = tuple(
             arrange(part.row[: len(r.term)], part.column[: len(r.term)], part.shape)
             if isinstance(r, Tabulated)
             else None
-            for r, part in zip(redraws, parts, strict=True)
+            for (_, r), part in zip(stage._each(), parts, strict=True)
         )
         cost = len(tally.row) + (terms.cost + self.respondents) * len(self.start)
-        pilot = Pilot.build(estimate, self.bounds)
-        return replace(self, redraws=redraws, start=estimate.params, pilot=pilot, tiles=tiles, cost=cost)
+        return replace(stage, start=estimate.params, pilot=Pilot.build(estimate, self.bounds), tiles=tiles, cost=cost)
 
     def fit(self, answers: Answers, weights: Array) -> NearbyFit:
         assert self.pilot is not None
         terms, _, sparse = self._likelihood(answers)
         parts: list[Sparse | Filled] = list(sparse)
-        for index, (response, redraw, tiles) in enumerate(
-            zip(self.joint.responses, self.redraws, self.tiles, strict=True)
-        ):
+        for index, ((kind, redraw), tiles) in enumerate(zip(self._each(), self.tiles, strict=True)):
             if tiles and isinstance(redraw, Tabulated):
-                parts[index] = tiles.filled(redraw.code(answers[response.kind]), redraw.amounts, redraw.stride)
+                parts[index] = tiles.filled(redraw.code(answers[kind]), redraw.amounts, redraw.stride)
 
         def scores(slopes: Array) -> Array:
             return weights[:, None] * sum(part.transposed_times(slopes) for part in parts)
 
         return self.pilot.fit(terms, sum(part @ weights for part in parts), scores)
+
+
+_likelihood_of = quick_program(LikelihoodStage._likelihood)
 
 
 @pytree

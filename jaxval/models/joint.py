@@ -161,7 +161,8 @@ def assemble(
     for response, parts in zip(model.responses, tallied, strict=True):
         for part in parts:
             term.append(size + part.term)
-            respondent.append(tables[response.kind].rows.respondent[part.row])
+            owners = tables[response.kind].rows.respondent
+            respondent.append(take(owners, part.row) if isinstance(part.row, jax.Array) else owners[part.row])
             amount.append(part.amount)
             size += part.block.size
     xp = np if all(isinstance(column, np.ndarray) for column in (*term, *respondent, *amount)) else jnp

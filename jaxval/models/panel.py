@@ -18,7 +18,7 @@ from jaxval.models.parameters import Params
 from jaxval.models.response import Response, Tallied
 from jaxval.models.rows import Columns, Rows
 from jaxval.numerics.quadrature import log_normal_mean, node_placement
-from jaxval.numerics.sparse import Jagged, take
+from jaxval.numerics.sparse import Jagged
 from jaxval.numerics.special import log
 from jaxval.numerics.trees import Array, pytree, static
 
@@ -81,23 +81,3 @@ def collapse_panel(response: Response, rows: Rows, keep: np.ndarray, states: int
     exact = np.flatnonzero(closed)
     plain = response.collapse(rows.select(exact), keep[exact]) if len(exact) else []
     return [*(t._replace(row=exact[t.row]) for t in plain), Tallied(block, first_row, term, np.ones(len(term)))]
-
-
-@pytree
-class PanelRedraw:
-    """Panel terms for answers simulated on the device. Which answers are exact is unknown, so all use quadrature."""
-
-    block: PanelBlock
-    order: Array
-    first_row: Array
-
-    @staticmethod
-    def build(response: Response, rows: Rows, nodes: int) -> PanelRedraw:
-        layout, order, owners = Jagged.arrange(rows.respondent)
-        block = PanelBlock(None, rows.select(order), np.ones(len(rows)), None, response, layout, nodes, len(owners))
-        return PanelRedraw(block, order, order[: len(owners)])
-
-    def __call__(self, answers: Columns) -> list[Tallied]:
-        rows = replace(self.block.rows, answers={name: take(column, self.order) for name, column in answers.items()})
-        size = self.block.size
-        return [Tallied(replace(self.block, rows=rows), self.first_row, np.arange(size), np.ones(size))]

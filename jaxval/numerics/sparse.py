@@ -58,6 +58,8 @@ class Sparse:
         if self.shape[0] * self.shape[1] > _DENSE_RATIO * len(self.row):
             return self
         position = self.row.astype(np.int64) * self.shape[1] + self.column
+        if isinstance(position, jax.Array):
+            return add_up(self.value, position, self.shape[0] * self.shape[1]).reshape(self.shape)
         return np.bincount(position, self.value, self.shape[0] * self.shape[1]).reshape(self.shape)
 
     def in_runs(self) -> Runs:

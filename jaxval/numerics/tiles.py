@@ -34,7 +34,8 @@ class Tiles:
     def filled(self, code: Array, expand: Callable[[Array], list[Array]], stride: int) -> Filled:
         """The matrix in which each entry gives the values `expand(code)` to its row and those `stride` apart."""
         # Without the barriers XLA computes each code again for every layer, inside a gather that cannot vectorise.
-        layers = expand(jax.lax.optimization_barrier(take(stored(jnp.append(stored(code), jnp.nan)), self.entry))[:, None])
+        codes = take(stored(jnp.append(stored(code), jnp.nan)), self.entry)
+        layers = expand(jax.lax.optimization_barrier(codes)[:, None])
         values, index = layers[0], np.arange(len(layers))[:, None, None]
         for layer in range(1, len(layers)):
             values = jnp.where(index == layer, layers[layer], values)

@@ -13,6 +13,7 @@ from jaxval.api.study_work import fit_studies
 from jaxval.api.truth import settle_truth
 from jaxval.api.truth_sources import open_truth
 from jaxval.data.reading import Reading
+from jaxval.models.panel_drawn import CensoredRedraw
 from jaxval.running import Running
 from jaxval.simulating import Departures
 from jaxval.spec import Spec
@@ -42,6 +43,27 @@ def test_intervals_cover_in_every_family_and_the_program_lowers_for_cuda(name):
         work = work_of(tables, truth, 300, seed=1, **options)[0]
     model = work.candidates[0]
     assert not calls_on_cuda(lambda: model.targets.scorer(*fit_studies(work.process, model.fitter, 0, 2)))
+
+
+@pytest.mark.parametrize("limits", [{}, {"censor": -0.1, "censor_above": 1}])
+def test_random_intercepts_give_the_ordinary_fit_however_many_answers_are_censored(float64, limits):
+    options = {"random_intercept": "tto", **limits}
+    work, planned = work_of(("tto",), LOSSES | {"sigma": 0.2, "intercept_sd_tto": 0.2}, 400, **options)
+    fitter = work.candidates[0].fitter
+    assert isinstance(fitter.stages[0].redraws[0][-1], CensoredRedraw)
+    on_device = jax.jit(type(fitter).__call__)
+    for shift in (0.0, 0.5):  # the second has far more censored answers than there is room for
+        table = tidy_study(planned, work.process, 3)[0]["tto"]
+        value = (table["value"] - shift).clip(limits.get("censor")).to_numpy()
+        ordinary = fit({"tto": table.assign(value=value)}, **options)
+        drawn = {"tto": {"lower": value, "upper": value, "exposure": np.ones(len(value))}}
+        (on_host,), (params, covariance, settled) = fitter.ordinary(drawn)[1], on_device(fitter, drawn)
+        assert on_host.loglik == pytest.approx(ordinary.loglik, abs=1e-3)
+        np.testing.assert_allclose(on_host.params[:6], estimates(ordinary)[:6], atol=1e-5)
+        assert settled if not shift else not (settled and limits)
+        if settled:
+            np.testing.assert_allclose(params, on_host.params, atol=1e-5)
+            np.testing.assert_allclose(np.diag(covariance)[:6] ** 0.5, ordinary.parameters["se"][:6], rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,106 @@
+"""Random-intercept terms for answers simulated on the device, where no shape may depend on the answers."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxval.models.joint import DEFAULT_NODES, Table
+from jaxval.models.moments import GaussianSums
+from jaxval.models.panel import PanelBlock
+from jaxval.models.response import Redraw, Response, Tabulated, Tallied
+from jaxval.models.rows import Columns, Rows
+from jaxval.models.tto import Cardinal
+from jaxval.numerics.sparse import Jagged, Sparse, take
+from jaxval.numerics.trees import Array, pytree, static
+
+_MAX_SHARE = 0.7  # of the rows that may need room before setting them apart stops paying
+
+
+@pytree
+class PanelRedraw:
+    """Quadrature over every answer, which suits any draw."""
+
+    block: PanelBlock
+    order: Array
+    first_row: Array
+
+    @staticmethod
+    def build(response: Response, rows: Rows, nodes: int | None = None) -> PanelRedraw:
+        # Three adaptive nodes integrate normal answers exactly, and their first two derivatives.
+        exact = isinstance(response, Cardinal) and response.errors == "normal" and response.shapes == ("exact",)
+        nodes = nodes or (3 if exact else DEFAULT_NODES)
+        layout, order, owners = Jagged.arrange(rows.respondent)
+        block = PanelBlock(None, rows.select(order), np.ones(len(rows)), None, response, layout, nodes, len(owners))
+        return PanelRedraw(block, order, order[: len(owners)])
+
+    def __call__(self, answers: Columns) -> list[Tallied]:
+        rows = replace(self.block.rows, answers={name: take(column, self.order) for name, column in answers.items()})
+        size = self.block.size
+        return [Tallied(replace(self.block, rows=rows), self.first_row, np.arange(size), np.ones(size))]
+
+
+@pytree
+class CensoredRedraw:
+    """Quadrature over the censored answers alone, in room of a fixed shape. The amounts are NaN if they overflow it.
+
+    Respondents take their places by falling number of censored answers.
+    """
+
+    rows: Rows
+    owner: Array  # of each row
+    by_owner: Array  # each owner's rows, one owner after another
+    starts: Array  # of each owner in `by_owner`
+    place: Array  # of each slot of the room: whose it is,
+    depth: Array  # and which of their censored answers it holds
+    response: Response = static()
+    layout: Jagged = static()
+    nodes: int = static()
+    states: int = static()
+
+    def __call__(self, answers: Columns) -> list[Tallied]:
+        exact, owners = answers["lower"] == answers["upper"], len(self.starts)
+        passed = jnp.append(0, jnp.cumsum(take(~exact, self.by_owner)))  # censored answers before each position
+        before = take(passed, self.starts)
+        counts = jnp.diff(before, append=passed[-1:])
+        ranked = jnp.argsort(-counts, stable=True)
+        holder = take(ranked, self.place)
+        keep = self.depth < take(counts, holder)
+        position = jnp.searchsorted(passed, take(before, holder) + self.depth + 1) - 1
+        chosen = take(self.by_owner, jnp.where(keep, position, 0))
+        rows = jax.tree.map(lambda column: take(column, chosen), replace(self.rows, answers=answers))
+        rank = take(jnp.zeros_like(ranked).at[ranked].set(jnp.arange(owners)), self.owner)
+        squares, products = (
+            Sparse(rank, self.rows.slots[:, 0], jnp.where(exact, amount, 0.0), (owners, self.states)).compact()
+            for amount in (1.0, answers["upper"])
+        )
+        gaussian = GaussianSums(squares, products, None)
+        block = PanelBlock(gaussian, rows, keep * 1.0, None, self.response, self.layout, self.nodes, owners)
+        amount = jnp.full(owners, jnp.where(keep.sum() == passed[-1], 1.0, jnp.nan))
+        return [Tallied(block, take(self.by_owner, take(self.starts, ranked)), np.arange(owners), amount)]
+
+
+def split_redraws(response: Response, table: Table, seen: Columns, nodes: int) -> tuple[Redraw, ...] | None:
+    """Exact normal answers by their moments, and the rest with room for draws like `seen`. None if that cannot pay."""
+    if not isinstance(response, Cardinal):
+        return None
+    rows = table.rows
+    moments = replace(response, censor=None, censor_above=None).collapse_drawn(rows)
+    if not isinstance(moments, Tabulated):
+        return None
+    _, owner, sizes = np.unique(rows.respondent, return_inverse=True, return_counts=True)
+    counts, depths = np.bincount(owner, seen["lower"] != seen["upper"]), np.arange(sizes.max())[:, None]
+    deeper = (counts > depths).sum(1)
+    # Two draws' counts differ by about √(2n), so this is room for four standard deviations.
+    room = np.minimum(deeper + 6 * np.sqrt(deeper) + 10, (sizes > depths).sum(1)).astype(int)
+    room *= "open" in response.shapes
+    if room.sum() > _MAX_SHARE * len(rows):
+        return None
+    depth, place = np.nonzero(np.arange(room[0]) < room[:, None])
+    layout, order, _ = Jagged.arrange(place)
+    where = (owner, np.argsort(owner, kind="stable"), np.cumsum(sizes) - sizes, place[order], depth[order])
+    censored = replace(response, shapes=("open",))
+    return moments, CensoredRedraw(rows, *where, censored, layout, nodes, len(table.states.dead))
