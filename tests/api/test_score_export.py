@@ -152,8 +152,8 @@ def test_score_refusals_name_the_cause(states, options, message):
 
 def run(program, folder, *words):
     if not shutil.which(program):
-        if os.environ.get("CI") and program == "Rscript":
-            pytest.fail("CI must have R")
+        if os.environ.get("CI"):
+            pytest.fail(f"CI must have {program}")
         pytest.skip(f"needs {program}")
     done = subprocess.run([program, *words], cwd=folder, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stdout + done.stderr
