@@ -18,8 +18,11 @@ from jaxval.api.resampling import bootstrap_work
 from jaxval.data.reading import Reading
 from jaxval.engine.batches import run_batches
 from jaxval.engine.bootstrap import FAILED, draw_weights
+from jaxval.engine.devices import workers_for
 from jaxval.running import Running
 from jaxval.spec import Spec
+
+_RANGES_A_CORE = 4
 
 
 def problem_of(sources: Mapping[str, Any], **options: Any) -> Problem:
@@ -38,11 +41,13 @@ class Timed:
     counts: pd.DataFrame  # respondent label by replicate
 
     @staticmethod
-    def run(sources: Mapping[str, Path], replicates: int, **options: Any) -> Timed:
+    def run(sources: Mapping[str, Path], replicates: int | None, **options: Any) -> Timed:
+        """With no number of replicates, every core gets the same whole number of ranges, so that none is idle."""
         with jax.enable_x64(True):
             problem, running = problem_of(sources, **options), Running()
             stages = problem.estimate()
             work, chunk = bootstrap_work(problem, stages, running)
+            replicates = replicates or _RANGES_A_CORE * workers_for(running) * chunk
             compile_seconds, _ = timed(lambda: run_batches(work, 1, chunk, running))
             seconds, results = best_of(lambda: run_batches(work, replicates, chunk, running))
             counts = np.asarray(draw_weights(work.resampler, np.arange(64)))

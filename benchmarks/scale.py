@@ -91,8 +91,7 @@ def _sized(folder: str) -> None:
     tables, imports = {kind: Path(folder, f"{kind}.csv") for kind in ("tto", "dce")}, peak_gigabytes()
     timed(lambda: jaxval.fit(**tables, **_HYBRID))
     seconds = best_of(lambda: jaxval.fit(**tables, **_HYBRID), 2)[0]
-    replicates = max(128, 500_000_000 // tables["tto"].stat().st_size)
-    print(json.dumps([seconds, Timed.run(tables, replicates, **_HYBRID).seconds, peak_gigabytes() - imports]))
+    print(json.dumps([seconds, Timed.run(tables, None, **_HYBRID).seconds, peak_gigabytes() - imports]))
 
 
 def _write_study(folder: str, source: str, multiple: str, distinct: str) -> None:
@@ -132,13 +131,16 @@ def _cores(folder: Path) -> list[Figure]:
 
 
 def _growth(folder: Path, scratch: str, tasks: str) -> list[Figure]:
-    measured = []
-    for multiple in (1, 10, 100):
-        _call("_write_study", scratch, folder, multiple, tasks)
-        measured.append(_call("_sized", scratch))
+    studies = {multiple: Path(scratch, f"{tasks}-{multiple}") for multiple in (1, 10, 100)}
+    for multiple, study in studies.items():
+        study.mkdir()
+        _call("_write_study", study, folder, multiple, tasks)
+    # A shared host's speed drifts, so the sizes take turns. Each is given its best times and its worst memory.
+    rounds = np.array([[_call("_sized", study) for study in studies.values()] for _ in range(3)])
+    measured = np.column_stack([rounds[..., :2].min(0), rounds[..., 2].max(0)])
     figures, label = [], "every pair distinct" if tasks == "distinct" else "Norway's tasks"
     quantities = (("fit", "s", 1), ("replicate", "ms", 1e3), ("memory", "GB", 1))
-    for (name, unit, factor), values in zip(quantities, np.transpose(measured), strict=True):
+    for (name, unit, factor), values in zip(quantities, measured.T, strict=True):
         detail = f"{', '.join(f'{value * factor:.3g}' for value in values)} {unit} at 1×, 10× and 100× the rows"
         figures += [
             Figure(f"Growth at 10×, {label}: {name}", values[1] / values[0], "×", 10, at_most=True),
