@@ -1,5 +1,3 @@
-import os
-import shutil
 import sys
 import warnings
 from dataclasses import replace
@@ -41,9 +39,8 @@ def test_truth_is_recovered(hybrid):
     assert hybrid.loglik is None and hybrid.aic is None and "p" not in found
 
 
-def test_agrees_with_jags(hybrid):
-    if not shutil.which("jags") and not os.environ.get("CI"):
-        pytest.skip("needs JAGS")
+def test_agrees_with_jags(hybrid, program):
+    program("jags")
     draws = jags.sample(STUDY, centred=False, glm=True, chains=1, warmup=50, draws=200)[1][..., :20]
     ours, theirs = hybrid.parameters[:20], bayes_checks.mixing_table(draws)
     # So short a run mixes the means only; the benchmark compares every parameter.

@@ -1,9 +1,7 @@
 """Scoring and export share their fits, which take most of the time. All data here is simulated."""
 
 import io
-import os
 import re
-import shutil
 import subprocess
 
 import numpy as np
@@ -151,36 +149,32 @@ def test_score_refusals_name_the_cause(states, options, message):
 
 
 def run(program, folder, *words):
-    if not shutil.which(program):
-        if os.environ.get("CI"):
-            pytest.fail(f"CI must have {program}")
-        pytest.skip(f"needs {program}")
     done = subprocess.run([program, *words], cwd=folder, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-def by_r(folder):
+def by_r(folder, program):
     code = """source("scoring.R", encoding = "UTF-8"); d <- read.csv("in.csv")
     found <- jaxval_value(d$state)
     stopifnot(identical(found, jaxval_value(rev(d))), identical(found, jaxval_value(factor(d$state))))
     stopifnot(identical(jaxval_value(c("Dead", NA, "x")), c(0, NA, NA)))
     writeLines(sprintf("%.17g", found), "out.txt")"""
-    run("Rscript", folder, "-e", code.replace("\n", ";"))
+    run(program("Rscript"), folder, "-e", code.replace("\n", ";"))
     return pd.read_csv(folder / "out.txt", header=None)[0]
 
 
-def by_pspp(folder):
+def by_pspp(folder, program):
     """GNU PSPP runs SPSS syntax."""
     names = " ".join(f"{name} F2.0" for name in pd.read_csv(folder / "in.csv").columns[1:])
     (folder / "run.sps").write_text(
         f"GET DATA /TYPE=TXT /FILE='in.csv' /DELIMITERS=',' /FIRSTCASE=2 /VARIABLES=state A40 {names}.\n"
         "INSERT FILE='scoring.sps'.\nSAVE TRANSLATE /OUTFILE='out.csv' /TYPE=CSV /FIELDNAMES.\n"
     )
-    run("pspp", folder, "run.sps")
+    run(program("pspp"), folder, "run.sps")
     return pd.read_csv(folder / "out.csv", skipinitialspace=True)["jaxval_value"]
 
 
-def as_stata_would(folder):
+def as_stata_would(folder, _program):
     """Stata is not free, so its statements are followed here: a check of their arithmetic, and not of their grammar."""
     data, local = pd.read_csv(folder / "in.csv"), {}
     scope = {"inlist": lambda x, *among: x.isin(among) * 1, "max": np.maximum, **dict(data.items())}
@@ -199,9 +193,9 @@ def as_stata_would(folder):
     return scope["jaxval_value"]
 
 
-@pytest.mark.parametrize("program", [by_r, by_pspp, as_stata_would])
+@pytest.mark.parametrize("scorer", [by_r, by_pspp, as_stata_would])
 @pytest.mark.parametrize("source", ["fit", "large", "listed"])
-def test_syntax_gives_jaxvals_values(request, tmp_path, program, source):
+def test_syntax_gives_jaxvals_values(request, tmp_path, program, scorer, source):
     if source == "listed":
         # A label must not get out of its comment.
         value_set = LISTED.rename(columns={"value": "x\"\n*/ stop(`a') $b.\nERASE"})
@@ -217,7 +211,7 @@ def test_syntax_gives_jaxvals_values(request, tmp_path, program, source):
     levels = np.vstack([instrument.parse_all(expected["state"]), np.array(instrument.levels) + 1])
     table = pd.DataFrame(levels, pd.Index(instrument.codes(levels), name="state"), instrument.dimensions)
     table.to_csv(tmp_path / "in.csv")
-    np.testing.assert_allclose(program(tmp_path), [*expected["value"], np.nan], rtol=0, atol=1e-12)
+    np.testing.assert_allclose(scorer(tmp_path, program), [*expected["value"], np.nan], rtol=0, atol=1e-12)
 
 
 def test_draws_have_the_fits_mean_and_errors_and_score_states(fit):
