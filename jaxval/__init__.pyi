@@ -1139,7 +1139,7 @@ def load(path: str | Path, *, loss: Callable[..., Any] | None = None) -> Fit:
 def plot(result: Any, name: str | None = None) -> Figure:
     """One plot of a result's report, as a Matplotlib figure to change or save. Without a name, its first plot.
 
-    docs/report.md lists the names. One that the result lacks raises an error that lists those it has.
+    docs/reference/files.md lists the names. One that the result lacks raises an error that lists those it has.
     """
 
 def run(file: str | PathLike[str], *, out: str | Path | None = None) -> Analysis:

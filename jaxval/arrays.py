@@ -1,4 +1,6 @@
-"""The models of `fit` as pure JAX functions of a parameter vector and a data pytree. See docs/arrays.md.
+"""The models of `fit` as pure JAX functions of a parameter vector and a data pytree.
+
+See docs/reference/extending.md.
 
 >>> import jax, pandas as pd
 >>> tto = pd.DataFrame({"respondent": [1, 1, 2, 2], "state": ["21", "12"] * 2, "value": [0.9, 0.6, 0.7, 0.4]})

@@ -30,5 +30,5 @@ class JaxvalWarning(UserWarning):
 
     @property
     def code(self) -> str:
-        """What kind of warning this is; see docs/warnings.md."""
+        """What kind of warning this is; see docs/reference/inference.md."""
         return code_of(self.args[0] if self.args else "")

@@ -1,4 +1,7 @@
-"""What it takes to add a kind of answer, or replace a response model, from outside jaxval. See docs/extending.md."""
+"""What it takes to add a kind of answer, or replace a response model, from outside jaxval.
+
+See docs/reference/extending.md.
+"""
 
 from jaxval.answers.kind import AnswerKind
 from jaxval.answers.registry import kind_named, register, unregister

@@ -1,4 +1,4 @@
-"""Write docs/combinations.md from the lists of options that each kind of answer, form and population obeys."""
+"""Write docs/reference/combinations.md from the options that each kind of answer, form and population obeys."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from jaxval.options.simulate import Departures
 from jaxval.options.spec import Spec
 from jaxval.people.registry import POPULATIONS, population_named
 
-PAGE = Path(__file__).resolve().parents[1] / "docs" / "combinations.md"
+PAGE = Path(__file__).resolve().parents[1] / "docs" / "reference" / "combinations.md"
 OPTIONS = [field.name for group in (Spec, Departures) for field in fields(group)]
 
 
@@ -70,7 +70,7 @@ Any form takes the options that are not listed here.
 
 `alike` is the plain model, and `bayes-plain` its posterior. Options that are not listed here go with all. An option
 that belongs to a kind of table still needs that table, and the last table says which each model takes.
-See [When people differ](people.md).
+See [Allow for people who differ](../guides/people.md).
 
 {_table(sorted(POPULATIONS), by_population, _populations_obeying, "")}
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 def plot(result: Any, name: str | None = None) -> Figure:
     """One plot of a result's report, as a Matplotlib figure to change or save. Without a name, its first plot.
 
-    docs/report.md lists the names. One that the result lacks raises an error that lists those it has.
+    docs/reference/files.md lists the names. One that the result lacks raises an error that lists those it has.
 
     >>> import jaxval, pandas as pd
     >>> tto = pd.DataFrame({"respondent": [1, 1, 2, 2], "state": ["21111", "55555"] * 2, "value": [0.9, -1, 1, 0]})

@@ -1,4 +1,4 @@
-"""Kinds from outside the package. docs/extending.md, which the tests run, takes one through every workflow."""
+"""Kinds from outside the package. docs/reference/extending.md, which the tests run, takes one through each workflow."""
 
 import contextlib
 import re
@@ -20,14 +20,14 @@ from tests import families
 from tests.families import LOSSES, STATES
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxval.JaxvalWarning")
-PAGE = Path(__file__).parents[2] / "docs" / "extending.md"
+PAGE = Path(__file__).parents[2] / "docs" / "reference" / "extending.md"
 
 
 @pytest.fixture
 def vas():
     """The names that the page's one file defines."""
     names = {}
-    exec(re.search(r"```python\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL)[1], names)
+    exec(re.search(r"`vas.py`:\s+```python\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL)[1], names)
     yield names
     with contextlib.suppress(jaxval.InputError):
         extend.unregister("vas")

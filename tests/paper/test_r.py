@@ -38,7 +38,8 @@ def test_the_r_page(program, tmp_path):
     (tmp_path / "demo").mkdir()
     tto.to_csv(tmp_path / "demo" / "tto.csv", index=False)
     dce.to_csv(tmp_path / "demo" / "dce.csv", index=False)
-    blocks = re.findall(r"^```r\n(.*?)^```", (ROOT / "docs" / "r.md").read_text("utf-8"), re.MULTILINE | re.DOTALL)
+    page = (ROOT / "docs" / "guides" / "r.md").read_text("utf-8")
+    blocks = re.findall(r"^```r\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
     (tmp_path / "page.R").write_text("".join(blocks) + CHECKS, "utf-8")
     environment = {**os.environ, "RETICULATE_PYTHON": sys.executable, "PYTHONPATH": str(ROOT)}
     run = subprocess.run([rscript, "page.R"], cwd=tmp_path, env=environment, capture_output=True, text=True)

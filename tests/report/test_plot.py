@@ -41,7 +41,7 @@ def test_precision_falls_with_the_root_of_the_sample_size(design):
 
 
 def test_the_manual_names_every_plot():
-    manual = (Path(__file__).parents[2] / "docs" / "report.md").read_text("utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "reference" / "files.md").read_text("utf-8").split("\n## Plots")[1]
     rows = re.findall(r"^\| (?:`(\w+)` )?\| (`.*?`) \|", manual, re.MULTILINE)
     listed, kind = {}, None
     for first, names in rows:
