@@ -13,7 +13,7 @@ from click.testing import CliRunner
 from jaxval.cli import cli
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def jaxval_command(words):
@@ -42,7 +42,7 @@ def run_shell(code):
 
 
 @pytest.mark.filterwarnings("ignore::jaxval.JaxvalWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_examples_run_and_links_lead_somewhere(page, demo, tmp_path, monkeypatch):
     text = page.read_text()
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
