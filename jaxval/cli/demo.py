@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import hashlib
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,16 @@ from jaxval.files import check_folder, user_path, write_files
 from jaxval.report.command import command_words
 from jaxval.report.shells import ANY_SHELL, quoted
 
+# SHA-256 of the tables that earlier versions wrote. They are the demo's own, so it may replace them.
+_EARLIER_TABLES = (
+    "644fca5f6ce772e334affa5c2f47aa114e7ee8e4b477f511498544a9cd25d28d",
+    "58e1145e26c2ce09877fd42896c6e512dcbfc694e4537b9ca772c6318d4b6aba",
+)
+
+
+def _is_the_demos(found: bytes, content: str) -> bool:
+    return found == content.encode() or hashlib.sha256(found.replace(b"\r\n", b"\n")).hexdigest() in _EARLIER_TABLES
+
 
 def run(out: str = "demo", bootstrap: int = 10_000) -> None:
     """Simulate an EQ-5D-5L study of 1,000 people, then fit and bootstrap its value set."""
@@ -22,7 +33,7 @@ def run(out: str = "demo", bootstrap: int = 10_000) -> None:
     folder = user_path(out)
     contents = {f"{kind}.csv": table.to_csv(index=False, lineterminator="\n") for kind, table in demo_study().items()}
     for name, content in contents.items():
-        if (folder / name).is_file() and (folder / name).read_bytes() != content.encode():
+        if (folder / name).is_file() and not _is_the_demos((folder / name).read_bytes(), content):
             raise InputError(f"{folder / name} exists, and is not the demo's. Give --out another folder.")
     tto, dce = write_files(out, contents)
     options: dict[str, Any] = {"tto": tto, "dce": dce, **MODEL, "bootstrap": bootstrap, "seed": 1, "out": out}

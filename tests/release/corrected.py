@@ -5,6 +5,18 @@ A place is "job/file/column", or "job/file/key" in a JSON file. The column itsel
 
 _CENSORED = ("hybrid", "multiplicative", "logistic", "demo")
 _OTHER_INTERVALS = ("hybrid", "multiplicative", "duration", "mapping", "worst-predicted", "fieller")
+# The demo's tasks, respondents and model are as they were. These follow from its answers.
+_FROM_DEMO_ANSWERS = (
+    "tto.csv/value",
+    "dce.csv/choice",
+    "answer_counts.csv/*",
+    *(f"fit.json/{key}" for key in ("loglik", "aic", "bic")),
+    *(f"observed.csv/{column}" for column in ("mean", "median", "sd", "share_worse_than_dead", "predicted")),
+    *(f"observed_choices.csv/{column}" for column in ("observed_a", "predicted_a", "correct")),
+    *(f"*.csv/{column}" for column in ("estimate", "loss", "se", "lower", "upper", "z", "p")),
+    "value_set.csv/value",
+    "replicates.csv/*",
+)
 
 # Pattern of places: why the figure moved.
 CORRECTED = {
@@ -12,6 +24,7 @@ CORRECTED = {
     **{f"groups/*.csv/{column}": "a small group's interval uses Student's t" for column in ("lower", "upper", "z")},
     "groups/parameters.csv/p": "a small group's test uses Student's t",
     "groups/tests.csv/statistic": "groups are compared by a permuted score test",
+    **{f"demo/{place}": "the demo's simulated people now differ as real ones do" for place in _FROM_DEMO_ANSWERS},
 }
 
 # The old figure lives on in another column.
