@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from jaxval.answers.obeyed import FOR_ANY_TABLE, obeying
-from jaxval.answers.registry import kinds
 from jaxval.options.declaring import fields, flag_name
 from jaxval.options.forms import FORM_OPTIONS, forms_obeying
 from jaxval.options.simulate import Departures
@@ -17,11 +16,16 @@ PAGE = Path(__file__).resolve().parents[1] / "docs" / "reference" / "combination
 OPTIONS = [field.name for group in (Spec, Departures) for field in fields(group)]
 
 
-def _table(columns: Sequence[str], options: Iterable[str], obeyed_by: Callable[[str], Sequence[str]], mark: str) -> str:
-    rows = [["Option", *(f"`{mark}{name}`" for name in columns)], ["---"] * (1 + len(columns))]
+def _grouped(options: Iterable[str], obeyed_by: Callable[[str], Sequence[str]], mark: str = "") -> str:
+    """One row for all the options that the same tables, forms or models obey."""
+    groups: dict[tuple[str, ...], list[str]] = {}
     for option in options:
-        rows.append([f"`{flag_name(option)}`", *("yes" if name in obeyed_by(option) else "" for name in columns)])
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+        groups.setdefault(tuple(obeyed_by(option)), []).append(option)
+    rows = ["| Only with | Options |", "| --- | --- |"]
+    for names, members in groups.items():
+        obeyers = ", ".join(f"`{mark}{name}`" for name in names)
+        rows.append(f"| {obeyers} | {_listed(members)} |")
+    return "\n".join(rows)
 
 
 def _listed(options: Iterable[str]) -> str:
@@ -29,7 +33,7 @@ def _listed(options: Iterable[str]) -> str:
 
 
 def _populations_obeying(option: str) -> list[str]:
-    return [name for name in POPULATIONS if population_named(name).obeys(option)]
+    return [name for name in sorted(POPULATIONS) if population_named(name).obeys(option)]
 
 
 def _served() -> str:
@@ -56,7 +60,7 @@ data, as `--ties` does on `--link logit`; the refusal then says why. [Models](mo
 
 An option needs at least one table that obeys it. Those that start with `--true-` belong to `simulate`.
 
-{_table(list(kinds()), by_table, obeying, "--")}
+{_grouped(by_table, obeying, mark="--")}
 
 Any table takes {_listed(option for option in OPTIONS if option in FOR_ANY_TABLE)}.
 
@@ -64,15 +68,16 @@ Any table takes {_listed(option for option in OPTIONS if option in FOR_ANY_TABLE
 
 Any form takes the options that are not listed here.
 
-{_table(list(FORM_OPTIONS), by_form, forms_obeying, "")}
+{_grouped(by_form, forms_obeying)}
 
 ## How people differ
 
-`alike` is the plain model, and `bayes-plain` its posterior. Options that are not listed here go with all. An option
+`alike` is the plain model, `bayes-plain` its posterior, and `bayes` the hierarchical models.
+Options that are not listed here go with all. An option
 that belongs to a kind of table still needs that table, and the last table says which each model takes.
 See [Allow for people who differ](../guides/people.md).
 
-{_table(sorted(POPULATIONS), by_population, _populations_obeying, "")}
+{_grouped(by_population, _populations_obeying)}
 
 {_served()}
 """
