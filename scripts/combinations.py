@@ -73,9 +73,8 @@ Any form takes the options that are not listed here.
 ## How people differ
 
 `alike` is the plain model, `bayes-plain` its posterior, and `bayes` the hierarchical models.
-Options that are not listed here go with all. An option
-that belongs to a kind of table still needs that table, and the last table says which each model takes.
-See [Allow for people who differ](../guides/people.md).
+Options that are not listed here go with all. An option that belongs to a kind of table still needs that table, and
+the last table says which each model takes. See [Allow for people who differ](../guides/people.md).
 
 {_grouped(by_population, _populations_obeying)}
 
