@@ -1328,7 +1328,7 @@ def simulate(
     respondents : int | str | Iterable[int], default ()
         Sample sizes. Default: as many as the tables have.
     models : str | Iterable[str] | Mapping[str, str | Mapping[str, Any]], default ()
-        Fit each of these to the same studies, as changes to the other options: "tobit: `censor`=-1". Repeat it.
+        Fit each of these to the same studies, as changes to the other options: "tobit: --censor=-1". Repeat it.
     target_error : float | None, default None
         Find the smallest sample at which the states' mean RMSE is at most this.
     write_study : bool, default False
@@ -1639,7 +1639,7 @@ def validate(
     folds : int | None, default None
         Deal them at random into this many folds. Default: one fold each, or 10 for respondents.
     models : str | Iterable[str] | Mapping[str, str | Mapping[str, Any]], default ()
-        Specifications to rank, as changes to the other options: "8 terms: `form` multiplicative". Repeat it.
+        Specifications to rank, as changes to the other options: "8 terms: --form multiplicative". Repeat it.
     shift_by : str | Iterable[str], default ()
         Respondent columns that shift each of the form's parameters.
     scale_by : str | Iterable[str], default ()

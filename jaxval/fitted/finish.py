@@ -149,9 +149,10 @@ def _result_warnings(problem: Problem, levels: pd.DataFrame | None) -> list[str]
         )
     if levels is not None and levels["inconsistent"].any():
         terms = ", ".join(levels.loc[levels["inconsistent"], "term"])
+        verb = "scores" if levels["inconsistent"].sum() == 1 else "score"
         remedy = "--merge" if model.spec.hierarchical else "--monotone and --merge"
         warnings.append(
-            Caution("inconsistent", f"Logically inconsistent: {terms} score better than a milder level. See {remedy}.")
+            Caution("inconsistent", f"Logically inconsistent: {terms} {verb} better than a milder level. See {remedy}.")
         )
     return warnings
 

@@ -14,7 +14,7 @@ from jaxval.options.declaring import fields
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _WIDTH = 112  # leaves room for the indentation of a stub, and of help()
-_FLAG = re.compile(r"(?<![\w-])--([a-z][a-z-]*[a-z])")
+_QUOTE_OR_FLAG = re.compile(r'("[^"]*")|(?<![\w-])--([a-z][a-z-]*[a-z])')
 _NUMBERED = re.compile("state|missing|sheet|rows")  # lists of codes, which may be given as numbers
 _PLAIN = {"None", "bool", "int", "float", "str", "CustomForm"}
 
@@ -58,8 +58,8 @@ def _named_lines(named: list[inspect.Parameter]) -> Iterator[str]:
 
 
 def described(field: Field[Any]) -> str:
-    """The option's help, with other options spelt as in Python."""
-    return _FLAG.sub(lambda flag: f"`{flag[1].replace('-', '_')}`", field.metadata["help"])
+    """The option's help, with other options spelt as in Python. A quoted example is to be typed as it stands."""
+    return _QUOTE_OR_FLAG.sub(lambda found: found[1] or f"`{found[2].replace('-', '_')}`", field.metadata["help"])
 
 
 def _lines(field: Field[Any]) -> Iterator[str]:

@@ -74,7 +74,8 @@ class Check(Result):
         if "over_threshold" in self.interviewers:
             over = self.interviewers.loc[self.interviewers["over_threshold"], "interviewer"]
             limit = f"{self._thresholds.interviewer_share:.0%} or more of their interviews flagged"
-            lines.append(f"Interviewers with {limit}: {listed(over, 20) or 'none'} (of {len(self.interviewers):,}).")
+            named = f", namely interviewer {listed(over, 20)}" if len(over) else ""
+            lines.append(f"Interviewers with {limit}: {len(over):,} of {len(self.interviewers):,}{named}.")
         if len(differing := self.comparison.loc[self.comparison["p"] < 0.05, "variable"].unique()):
             who = "Kept and excluded respondents" if people["excluded"].any() else "Those with and without problems"
             lines.append(f"{who} differ (p < 0.05, unadjusted) in: {listed(differing, 20)}.")
