@@ -44,6 +44,7 @@ _HOMES = {
     "selftest": "workflows.selftest",
     "simulate": "workflows.simulate.entry",
     "table": "workflows.paper.table",
+    "use_cache": "cache",
     "validate": "workflows.validate.entry",
 }
 __all__ = sorted(_HOMES)

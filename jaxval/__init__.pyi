@@ -64,6 +64,7 @@ __all__ = [
     "selftest",
     "simulate",
     "table",
+    "use_cache",
     "validate",
 ]
 
@@ -1527,6 +1528,14 @@ def table(
         Decimals.
     title : str | None, default None
         The table's caption.
+    """
+
+def use_cache(folder: str | PathLike[str] | None = None) -> None:
+    """Keep compiled programs on disk from now on, so that later processes need not compile them again.
+
+    By default this is the cache of the `jaxval` command, which is kept to 256 MiB. A `folder` of your own, or one that
+    JAX has been given already (as by `JAX_COMPILATION_CACHE_DIR`), is never trimmed. JAX runs what it finds there, so
+    choose one that only you can write to. The setting is JAX's own, and so holds for all JAX code in this process.
     """
 
 def validate(

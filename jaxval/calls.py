@@ -10,10 +10,12 @@ from typing import TypeAlias
 
 import pandas as pd
 
+from jaxval.cache import keep_mending
 from jaxval.engine.run.batches import Arrays, Work, run_batches
 from jaxval.engine.run.checkpoint import Checkpoint
 from jaxval.engine.run.devices import computing_on, devices_for
 from jaxval.errors import JaxvalWarning
+from jaxval.numerics.memory_maps import make_room
 from jaxval.options.run import Running
 from jaxval.resuming import checkpoint_notes
 
@@ -22,13 +24,16 @@ Source: TypeAlias = pd.DataFrame | str | Path | None
 
 @contextlib.contextmanager
 def computing(running: Running | None = None) -> Iterator[None]:
-    """Compute in float64, on the chosen device, without changing the user's JAX settings."""
+    """Compute in float64, on the chosen device and cores, without changing the user's JAX settings."""
+    keep_mending()
+    make_room()
     if running and running.scheduler is not None:
         from jaxval.engine.run.cluster import connect
 
         with connect(running.scheduler):
             pass  # a wrong address is found before any fit, not after
-    with computing_on(devices_for(running)[0] if running and running.device else None):
+    device = devices_for(running)[0] if running and running.device else None
+    with computing_on(device, running.workers if running else None):
         yield
 
 
@@ -59,6 +64,7 @@ def run_long(
     label: str, work: Work, total: int, chunk: int, running: Running, checkpoint: Checkpoint | None
 ) -> tuple[Arrays, list[str]]:
     """Run batches under a progress bar. Also returns notes on what a checkpoint supplied."""
+    make_room()  # one call may run many models
     with progress(label, total, running) as advance:
         results = run_batches(work, total, chunk, running, checkpoint, advance)
     return results, checkpoint_notes(label, checkpoint, total)

@@ -9,7 +9,7 @@ import warnings
 import click
 
 from jaxval import __version__
-from jaxval.cli.cache import compilation_cache
+from jaxval.cache import compilation_cache
 from jaxval.cli.streams import prepare_streams
 from jaxval.errors import JaxvalError, JaxvalWarning
 

@@ -8,7 +8,6 @@ chains run on threads, stop when interrupted, and never wait for each other's tr
 from __future__ import annotations
 
 import functools
-import os
 import threading
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
@@ -21,6 +20,7 @@ import numpy as np
 
 from jaxval.engine.run.devices import computing_on
 from jaxval.numerics.compiling import program
+from jaxval.numerics.threads import cores
 from jaxval.numerics.trees import Array
 
 MAX_DOUBLINGS = 8
@@ -214,7 +214,7 @@ def sample(
 
     metric = Metric(_FIRST_SCALE * np.eye(shared) if root is None else root, np.ones(starts.shape[1] - shared))
     ends = sorted({max(5, round(share * warmup)) for share in _WINDOW_ENDS} | {warmup})
-    with ThreadPoolExecutor(workers or min(len(chains), os.cpu_count() or 1)) as pool:
+    with ThreadPoolExecutor(workers or min(len(chains), cores())) as pool:
         try:
             for begin, end in zip([0, *ends], ends, strict=False):
                 windows = list(pool.map(functools.partial(run, metric=metric, length=end - begin, tuning=True), chains))

@@ -27,7 +27,7 @@ def _on_threads(work: Work, ranges: Iterable[tuple[int, int]], running: Running)
 
     def run(lane: int, start: int, stop: int) -> tuple[int, Finished]:
         device, compute = bound[lane % len(bound)]
-        with computing_on(device):
+        with computing_on(device, running.workers):
             return lane, Finished(start, stop, compute(start, stop))
 
     waiting = iter(ranges)

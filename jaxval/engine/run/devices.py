@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import math
-import os
-from collections.abc import Iterator
 
 import jax
 
 from jaxval.errors import InputError
-from jaxval.numerics.tuned.tricks import is_tuned, targeting
+from jaxval.numerics.threads import cores, thread_settings
+from jaxval.numerics.tuned.tricks import is_tuned, target_for
 from jaxval.options.run import Running
 
 _CPU_BATCH_NUMBERS = 120_000  # keeps a batch's intermediates in a core's cache
@@ -22,17 +21,10 @@ _MOST_CPU_ITEMS = 256
 _LEAST_SHARES = 4
 
 
-@contextlib.contextmanager
-def computing_on(device: jax.Device | None) -> Iterator[None]:
-    """The settings that jaxval computes under, which JAX holds for each thread. The user's own are left alone."""
+def computing_on(device: jax.Device | None, workers: int | None = None) -> contextlib.AbstractContextManager[None]:
+    """The settings that jaxval computes under, in this thread: for this device, with at most `workers` threads."""
     device = device or default_device()
-    with (
-        jax.enable_x64(True),
-        jax.numpy_rank_promotion("allow"),
-        jax.default_device(device),
-        targeting(device.platform),
-    ):
-        yield
+    return thread_settings(device, target_for(device.platform), workers)
 
 
 def default_device() -> jax.Device:
@@ -58,8 +50,7 @@ def workers_for(running: Running) -> int:
     devices = devices_for(running)
     if not is_tuned(devices[0].platform):
         return min(running.workers or len(devices), len(devices))
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return running.workers or max(len(devices), cores)
+    return running.workers or max(len(devices), cores())
 
 
 def accelerator_memory(device: jax.Device) -> int | None:

@@ -70,9 +70,13 @@ def is_tuned(platform: str) -> bool:
     return tuning_is_on() and platform == "cpu"
 
 
+def target_for(platform: str) -> Target:
+    return Target(cpu=platform == "cpu", tricks=CPU_TRICKS if is_tuned(platform) else frozenset())
+
+
 def targeting(platform: str) -> contextlib.AbstractContextManager[None]:
     """Trace and compile for this platform, in this thread."""
-    return _TARGET(Target(cpu=platform == "cpu", tricks=CPU_TRICKS if is_tuned(platform) else frozenset()))
+    return _TARGET(target_for(platform))
 
 
 def aimed_at(on: Target) -> contextlib.AbstractContextManager[None]:

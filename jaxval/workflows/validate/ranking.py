@@ -11,6 +11,7 @@ from jaxval.cautions import Caution, carried, prefixed, with_codes
 from jaxval.data.study import Study
 from jaxval.errors import FitError
 from jaxval.fitted.model_checks import specification_warnings
+from jaxval.numerics.memory_maps import make_room
 from jaxval.options.run import Running
 from jaxval.options.spec import Spec
 from jaxval.options.validate import Validating
@@ -29,6 +30,7 @@ def rank_models(study: Study, specs: Mapping[str, Spec], asked: Validating, runn
     problems = {name: Problem.build(study, spec) for name, spec in specs.items()}
     estimates = {}
     for name, problem in problems.items():
+        make_room()
         try:
             estimates[name] = fit_whole(problem, running)
         except FitError as error:
