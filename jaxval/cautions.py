@@ -19,6 +19,7 @@ STAYS_WITH_FIT = frozenset(
         "more-classes",
         "empty-class",
         "zero-variance",
+        "weak-scale",
     }
 )
 

@@ -131,7 +131,7 @@ def test_norways_loglik_matches_plain_simulation(norway):
     blocks = table.groupby(table.groupby("respondent")["low"].transform("sum"))
     total = sum(_simulated(block, own) for _, block in blocks)
     assert "expectation propagation" in found.method
-    assert [warning.code for warning in found.outcome.warnings] == ["zero-variance"]
+    assert [warning.code for warning in found.outcome.warnings] == ["zero-variance", "weak-scale"]
     assert found.stages[0].loglik == pytest.approx(total, abs=1.0)  # the simulation's error is some tenths
 
 
@@ -146,6 +146,23 @@ def _simulated(block, own):
     chance = expit((high - low) @ own)
     patterns, counts = np.unique(answers.to_numpy(bool), axis=0, return_counts=True)
     return counts @ np.log([np.where(took[:, None], chance, 1 - chance).prod(0).mean() for took in patterns])
+
+
+def test_norways_scale_is_weak_and_its_zero_sds_are_exact(norway):
+    table, _, found = norway
+    a, b = (table[[side]].to_numpy() // 10 ** np.arange(4, -1, -1) % 10 for side in ("state_a", "state_b"))
+    differs = ((a[..., None] == np.arange(2, 6)) != (b[..., None] == np.arange(2, 6))).reshape(len(table), 20).mean(0)
+    sds = found.stages[0].params[20:]
+    expected = 1 / (1 + differs @ sds**2 / (np.pi**2 / 3))
+    gradient = expected**2 * 2 * differs * sds / (np.pi**2 / 3)
+    with computing_on(None):
+        share, error = found.logistic_share()
+        rows = found.rows[0].table
+    assert share == pytest.approx(expected)
+    assert error == pytest.approx(np.sqrt(gradient @ found.outcome.estimates.covariance[20:, 20:] @ gradient))
+    assert (sds == 0).any()
+    assert list(rows["estimate"] == 0) == list(sds == 0)
+    assert (rows["se"] > 0.1).all()
 
 
 def test_norways_replicates_equal_ordinary_fits(norway):

@@ -134,7 +134,7 @@ class VarianceLikelihood(MixtureLikelihood):
         return np.asarray(self.reference.information / np.outer(jacobian, jacobian))
 
     def _units(self) -> Standardised:
-        """No change of units, if that would second_order a bound."""
+        """No change of units, if that would bend a bound."""
         variances = self._squared(self.reference.params)[self.terms.means :]
         scaled = np.isin(np.arange(len(self.start)), self.scaled)
         involved = self.bounds.matrix != 0

@@ -85,6 +85,20 @@ def _alike(utility: ChoiceUtility, start: np.ndarray) -> np.ndarray:
     return np.unique(found, axis=0, return_inverse=True)[1].reshape(-1, 2)
 
 
+def contrast_moments(problem: Problem, random: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """The mean of d dᵀ over answers, where d is how two alternatives of a task differ in their random terms' slopes."""
+    utility, task = _utility(problem)
+    shown = utility.table.rows.tasks["shown"]
+    moved = np.vstack([means, means + np.eye(len(means))[random]])
+    utilities = np.where(shown, np.stack([_utility_at(utility, at) for at in moved]), 0.0)
+    slopes = utilities[1:] - utilities[0]  # exact, as utilities are linear in the random terms
+    offered = shown.sum(1, keepdims=True)
+    centred = (slopes - slopes.sum(2, keepdims=True) / offered) * shown
+    answers = np.bincount(task, problem.weights[problem.tables["dce"].rows.respondent])
+    weighted = centred * 2 / (offered - 1) * (answers / answers.sum())[:, None]
+    return np.asarray(np.tensordot(weighted, centred, ((1, 2), (1, 2))))
+
+
 @quick_program
 def _normals(terms: PairedLogit, params: Array) -> tuple[Array, Array, Approximation]:
     mean, covariance = terms.utilities(params)

@@ -29,6 +29,7 @@ from jaxval.numerics.tuned.tricks import target
 _FACTORS = 12
 _CAP = 55.0
 _ABSENT = -200.0
+_NEXT_TO_NOTHING = 1e-50
 ROOM = 1 << 24  # numbers in the arrays over draws that an accelerator holds at once, unless its memory is known
 
 
@@ -234,8 +235,9 @@ class Spreads:
         end = self.means + len(spread_places(self.size, self.correlated)[0])
         estimates = jnp.concatenate([params[: self.means], params[end:]])
         factor = cholesky_factor(params[self.means : end], self.size)
-        factor += 1e-50 * jnp.eye(self.size)  # gives an SD of exactly zero a slope, and so an error
+        factor += _NEXT_TO_NOTHING * jnp.eye(self.size)  # gives an SD of exactly zero a slope, and so an error
         sd = jnp.sqrt((factor**2).sum(1))
         unit = factor / sd[:, None]
         correlations = (unit @ unit.T)[np.tril_indices(self.size * self.correlated, -1)]
+        sd -= jax.lax.stop_gradient(jnp.where(sd < 2 * _NEXT_TO_NOTHING, sd, 0.0))
         return estimates, jnp.concatenate([sd / self.valuation.divisor(estimates), correlations])

@@ -18,12 +18,12 @@ from jaxval.engine.inference.intervals import delta_errors
 from jaxval.engine.optimise.newton import Bounds
 from jaxval.errors import InputError
 from jaxval.fitted.averaged import People
-from jaxval.fitted.outcome import check_anchor, outcome_of
+from jaxval.fitted.outcome import WEAK_DIVISOR_Z, check_anchor, outcome_of
 from jaxval.models.joint import EncodedTable
 from jaxval.models.parameters import Parameter
 from jaxval.options.declaring import suggestion
 from jaxval.options.forms import BUILT_IN_FORMS
-from jaxval.people.mixed.likelihood import mixed_terms, paired_terms, sampled_loglik
+from jaxval.people.mixed.likelihood import contrast_moments, mixed_terms, paired_terms, sampled_loglik
 from jaxval.people.mixed.model import MixedLogit, Spreads, spread_places
 from jaxval.people.mixed.pairs import PairedLogit
 from jaxval.people.population import OF_LIKELIHOODS, Population
@@ -40,6 +40,7 @@ _LEAST_SETS = 2
 _MOST_SETS = 16
 _MAX_DRAWN_BYTES = 2**30
 _MAX_SPREADS = 600
+_LOGISTIC_VARIANCE = np.pi**2 / 3
 
 
 def _free(problem: Problem) -> list[Parameter]:
@@ -83,8 +84,8 @@ def _draw_counts(problem: Problem, random: int) -> list[int]:
 
 def _zero_warnings(names: list[str], none: np.ndarray, tied: np.ndarray) -> list[str]:
     messages = {
-        "The variance is at zero for {}: people do not seem to differ there, and the intervals of those SDs are rough. "
-        "Name the other terms in --mixed-terms.": none,
+        "The variance is at zero for {}: people do not seem to differ there, and the intervals of those SDs are rough "
+        "(a bootstrap's are too narrow). Name the other terms in --mixed-terms.": none,
         "The covariance matrix is singular: the variance of {} is at zero once the earlier terms are known. Errors of "
         "SDs and correlations do not hold. Name fewer --mixed-terms, or use --mixed independent.": tied,
     }
@@ -93,6 +94,20 @@ def _zero_warnings(names: list[str], none: np.ndarray, tied: np.ndarray) -> list
         for text, flags in messages.items()
         if flags.any()
     ]
+
+
+def _scale_warnings(share: float, error: float) -> list[str]:
+    """Latent estimates divide by the root of that share, so they have a long upper tail if it may be near zero."""
+    if share >= WEAK_DIVISOR_Z * error:
+        return []
+    text = (
+        f"The latent scale is weakly determined: the logit's own noise, which is its unit, is {share:.0%} of an "
+        f"answer's variance, only {share / error:.1f} standard errors from zero. Latent estimates could all be much "
+        "larger together, so their errors, z and p mislead: the delta method's intervals end too low, and a few "
+        "replicates inflate a bootstrap's errors. Read percentile intervals for those, or name fewer --mixed-terms. "
+        "Anchored values and ratios of losses do not depend on that scale."
+    )
+    return [Caution("weak-scale", text)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +148,19 @@ class MixedEstimate(Mixture):
         small = np.abs(own.params[-len(row) :]) < AT_ZERO * errors
         none = np.bincount(row, ~small) == 0
         return none, small[row == column] & ~none
+
+    def logistic_share(self) -> tuple[float, float]:
+        """The logistic's share of the variance between two alternatives' utilities, and its standard error."""
+        params = self.stages[0].params
+        means = self.view.means
+        places = spread_places(self.view.size, self.view.correlated)
+        factor = np.zeros((self.view.size, self.view.size))
+        factor[places] = params[means:]
+        half_gradient = contrast_moments(self.problem, self.random, params[:means]) @ factor
+        total = _LOGISTIC_VARIANCE + np.vdot(factor, half_gradient)
+        covariance = self.outcome.estimates.covariance[means : len(params), means : len(params)]
+        error = delta_errors(2 * half_gradient[places][None], covariance)[0]
+        return float(_LOGISTIC_VARIANCE / total), float(_LOGISTIC_VARIANCE * error / total**2)
 
     @functools.cached_property
     def rows(self) -> list[ParameterRows]:
@@ -283,6 +311,7 @@ def estimate_mixed(problem: Problem) -> MixedEstimate:
     fitting = _Fitting(problem, random, Spreads(model.valuation, len(means), len(random), correlated), pooled, second)
     found = (paired and fitting.propagated(paired)) or fitting.simulated()
     found.outcome.warnings.extend(_zero_warnings(found.names, *found.at_zero()))
+    found.outcome.warnings.extend(_scale_warnings(*found.logistic_share()))
     if spec.coding != "level":
         found.outcome.notes.append("SDs are of each level's whole loss, whatever the --coding.")
     return found
