@@ -7,6 +7,7 @@ import multiprocessing
 import os
 import platform
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from pathlib import Path
@@ -15,6 +16,7 @@ from benchmarks.harness import Figure, measure
 
 NAMES = (
     "bootstrap",
+    "packages",
     "papers",
     "best_worst",
     "studies",
@@ -56,10 +58,12 @@ def main() -> int:
     print("| Figure | Measured | Target | Detail |\n|---|---|---|---|", flush=True)
     missed = 0
     for name in arguments.names or NAMES:
+        start = time.perf_counter()
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             for figure in pool.submit(measure, name, arguments.data.resolve()).result():
                 missed += not figure.met
                 print(_row(figure), flush=True)
+        print(f"{name} took {time.perf_counter() - start:.0f} s", file=sys.stderr, flush=True)
     return int(missed > 0)
 
 

@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 
 import jaxval
-from benchmarks import jags, rowen_study
 from benchmarks.harness import Figure, timed
+from benchmarks.peers import jags
+from benchmarks.support import rowen_study
 from jaxval.people.bayes.checks import mixing_table
 
 # Chance alone takes one of 25 normal differences past this in under 1 run of 500.

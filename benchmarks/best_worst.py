@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import Figure, peak_gigabytes
-from benchmarks.replicates import Timed
+from benchmarks.support.replicates import Timed
 
 _DIMENSIONS = ("chore", "food", "craft", "outdoor")
 _REPLICATES = 20_000

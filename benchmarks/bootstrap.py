@@ -11,8 +11,8 @@ import statsmodels.api as sm
 from xlogit import MultinomialLogit
 
 from benchmarks.harness import Figure, peak_gigabytes
-from benchmarks.peers import Hybrid, dummies, lbfgs
-from benchmarks.replicates import Timed
+from benchmarks.peers.likelihoods import Hybrid, dummies, lbfgs
+from benchmarks.support.replicates import Timed
 
 
 def statsmodels_logit(timed: Timed, x: np.ndarray, chose_a: np.ndarray, counts: np.ndarray) -> tuple[float, float]:

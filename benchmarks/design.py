@@ -16,7 +16,7 @@ import pandas as pd
 
 import jaxval
 from benchmarks.harness import Figure, require_equal, timed
-from benchmarks.peers import dummies
+from benchmarks.peers.likelihoods import dummies
 
 # R's idefix 1.1.0 on one core, as stated with the reference data: D-error, seconds, and how much faster to be.
 IDEFIX = {"local": (0.2845145, 42.0, 5.0), "bayesian": (0.2970204, 314.0, 10.0)}

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from benchmarks import mixed_peers
 from benchmarks.harness import Figure, best_of, peer_best, require_equal, timed
+from benchmarks.peers import mixed_logits
 from jaxval.engine.estimators.estimate import Estimate
 from jaxval.engine.estimators.likelihood import MaximumLikelihood
 from jaxval.engine.estimators.monte_carlo import SimulatedLikelihood, spread_start
@@ -76,7 +76,8 @@ def fit_jaxval(choices: Choices, draws: int, seed: int = 0) -> Estimate:
 
 
 def fit_xlogit(choices: Choices, draws: int):
-    return mixed_peers.fit_xlogit(choices.attributes, choices.choice, choices.respondent, draws)
+    random = np.ones(len(ATTRIBUTES), bool)
+    return mixed_logits.fit_xlogit(choices.attributes, choices.choice, choices.respondent, random, draws)
 
 
 def unsigned(params: np.ndarray) -> np.ndarray:

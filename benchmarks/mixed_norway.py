@@ -1,6 +1,6 @@
-"""Norway's mixed logit with 20 independent terms, mapped to TTO: whole commands with an empty cache, and peers.
+"""Norway's mixed logit with independent terms, as whole commands with an empty cache, and against its peers.
 
-`python -m benchmarks.mixed_norway CHECKOUT` times the commands with 256 draws here and in another checkout.
+`python -m benchmarks.mixed_norway CHECKOUT` times the model with 20 random terms here and in another checkout.
 """
 
 from __future__ import annotations
@@ -8,127 +8,122 @@ from __future__ import annotations
 import importlib.util
 import json
 import os
-import subprocess
 import sys
 import tempfile
-import threading
-import time
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from benchmarks.harness import Figure, require_equal
-from benchmarks.mixed_peers import METHODS
+from benchmarks.peers.likelihoods import dummies
+from benchmarks.peers.mixed_logits import FITS
+from benchmarks.support.processes import ROOT, Ran, run_fit, run_process
 
-ROOT = Path(__file__).resolve().parents[1]
-DRAWS, REPLICATES, TERMS = 256, 1000, 20
-PEER_LIMIT, OWN_LIMIT = 120, 900  # seconds
-
-
-class Ran(NamedTuple):
-    seconds: float
-    gigabytes: float
-    said: str
-
-
-def process(arguments: list, limit: float, tree: Path = ROOT) -> Ran | None:
-    """Runs a module of `tree` from start to exit, with an empty compilation cache. None if it passes the limit."""
-    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryFile("w+") as log:
-        path = os.pathsep.join([str(tree), *filter(None, [os.environ.get("PYTHONPATH")])])
-        settings = {**os.environ, "JAX_COMPILATION_CACHE_DIR": cache, "PYTHONPATH": path}
-        command, start = [sys.executable, "-m", *map(str, arguments)], time.perf_counter()
-        with subprocess.Popen(command, cwd=tree, env=settings, stdout=log, stderr=log) as child:
-            timer = threading.Timer(limit, child.kill)
-            timer.start()
-            _, status, usage = os.wait4(child.pid, 0)
-            timer.cancel()
-        seconds = time.perf_counter() - start
-        log.seek(0)
-        if status and seconds < limit:
-            raise SystemExit(f"{' '.join(command)} failed:\n{log.read()[-2000:]}")
-        return None if status else Ran(seconds, usage.ru_maxrss * 1024 / 1e9, log.read())
+DRAWS = 256
+REPLICATES = 1000
+TERMS = [f"{dimension}{level}" for dimension in ("MO", "SC", "UA", "PD", "AD") for level in range(2, 6)]
+WORST_LEVELS = TERMS[3::4]
+# Seconds for a peer. Both need minutes when every term is random, so that contest is cut short unless asked for.
+_LIMIT = 120
+_ALL_TERMS_LIMIT = float(os.environ.get("MIXED_PEER_SECONDS", "30"))
+_OTHER_REPLICATES = (2, 8)  # for another checkout, whose replicates may take seconds
 
 
-def fit(data: Path, out: Path, *options: object, tree: Path = ROOT) -> Ran:
-    tables = ["--dce", data / "norway" / "dce.csv", "--tto", data / "norway" / "tto.csv"]
-    model = ["--mixed", "independent", "--anchor", "mapping"]
-    ran = process(["jaxval", "fit", *tables, *model, "--out", out, *options], OWN_LIMIT, tree)
-    if ran is None:
-        raise SystemExit(f"The mixed logit did not finish in {OWN_LIMIT} s.")
+def _mapped(data: Path, out: Path, *options: object, tree: Path = ROOT) -> Ran:
+    tables = [f"--{kind}={data / 'norway' / kind}.csv" for kind in ("dce", "tto")]
+    return run_fit([*tables, "--mixed=independent", "--anchor=mapping", *options], out, tree)
+
+
+def _by_default(data: Path, out: Path, *options: object) -> Ran:
+    ran = _mapped(data, out, *options)
+    if "Too few draws" in ran.said:
+        raise SystemExit("The mixed logit's default settings warn of too few draws.")
     return ran
 
 
-def further_replicate(data: Path, folder: Path, few: int, many: int, tree: Path = ROOT) -> tuple[Ran, float]:
-    """The command with `many` replicates, and the seconds that each one beyond `few` adds to it."""
-    short, long = (fit(data, folder / str(n), "--mixed-draws", DRAWS, "--bootstrap", n, tree=tree) for n in (few, many))
-    return long, (long.seconds - short.seconds) / (many - few)
-
-
-def _shares(means: np.ndarray) -> np.ndarray:
-    """Losses as shares of the worst state's: the latent scale is poorly determined, and an anchor replaces it."""
-    return means[..., :TERMS] / means[..., 3:TERMS:4].sum(-1, keepdims=True)
-
-
-def _peers(data: Path, folder: Path, own: Ran, shares: np.ndarray, errors: np.ndarray) -> list[Figure]:
+def _write_choices(data: Path, folder: Path, random: list[str]) -> None:
     table = pd.read_csv(data / "norway" / "dce.csv").sort_values("respondent", kind="stable")
-    levels = table[["state_a", "state_b"]].to_numpy()[..., None] // 10 ** np.arange(4, -1, -1) % 10
-    attributes = -(levels[..., None] == np.arange(2, 6)).reshape(len(table), 2, TERMS).astype(float)
-    choice, respondent = (table["choice"] == "B").to_numpy(int), pd.factorize(table["respondent"])[0]
-    source, result, figures = folder / "choices.npz", folder / "peer.json", []
-    np.savez(source, attributes=attributes, choice=choice, respondent=respondent)
-    for peer, methods in METHODS.items():
+    np.savez(
+        folder / "choices.npz",
+        attributes=-np.stack([dummies(table[f"state_{side}"], 5) for side in "ab"], 1),
+        choice=(table["choice"] == "B").to_numpy(int),
+        respondent=pd.factorize(table["respondent"])[0],
+        random=np.isin(TERMS, random),
+    )
+
+
+def _against_peers(data: Path, out: Path, own: Ran, random: list[str], limit: float, tolerance: float) -> list[Figure]:
+    """`own` wrote its fit to `out`. The `tolerance`, in standard errors, allows for the peers' simulation error."""
+    folder = out.parent
+    _write_choices(data, folder, random)
+    means = pd.read_csv(out / "parameters.csv", index_col="term").loc[TERMS]
+    figures = []
+    for peer in FITS:
         if importlib.util.find_spec(peer) is None:
             raise SystemExit(f"{peer} is not installed. Install the bench extra.")
-        best, detail = PEER_LIMIT, f"a lower bound: {peer} was stopped at {PEER_LIMIT} s"
-        for method in methods:
-            if ran := process(["benchmarks.mixed_peers", peer, method, DRAWS, source, result], best):
-                found = json.loads(result.read_text())
-                apart = float((np.abs(_shares(np.array(found["params"])) - shares) / errors).max())
-                # With so few draws the peers' simulation error is a good part of a standard error.
-                require_equal(f"mixed logit against {peer}, in standard errors", apart, 1.5)
-                best = ran.seconds
-                detail = (
-                    f"{peer} with {method} and {DRAWS} draws: {best:.0f} s, {ran.gigabytes:.1f} GB, log-likelihood "
-                    f"{found['loglik']:.1f}; anchored losses within {apart:.1f} standard errors"
-                )
-        figures.append(
-            Figure(f"Mixed logit of Norway, whole command, against {peer}", best / own.seconds, "×", None, detail)
-        )
+        title = f"Mixed logit of Norway, {len(random)} random terms, against {peer}: whole command"
+        ran = run_process([sys.executable, "-m", "benchmarks.peers.mixed_logits", peer, DRAWS], folder, limit)
+        detail = f"a lower bound: {own.seconds:.1f} s, and the peer was stopped at {limit:g} s"
+        if ran.finished:
+            found = json.loads((folder / "found.json").read_text())
+            apart = float(((found["params"][: len(TERMS)] - means["estimate"]).abs() / means["se"]).max())
+            require_equal(f"{title}, in standard errors", apart, tolerance)
+            detail = (
+                f"{own.seconds:.1f} s against {ran.seconds:.0f} s and {ran.gigabytes:.1f} GB with {DRAWS} draws; "
+                f"means within {apart:.2f} standard errors"
+            )
+        figures.append(Figure(title, ran.seconds / own.seconds, "×", None, detail))
     return figures
 
 
 def run(data: Path) -> list[Figure]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        default = fit(data, folder / "default")
-        if "Too few draws" in default.said:
-            raise SystemExit("The mixed logit's default settings warn of too few draws.")
-        whole, each = further_replicate(data, folder, REPLICATES // 10, REPLICATES)
-        delta, drawn = (pd.read_csv(folder / out / "value_set.csv")["se"] for out in ("default", str(REPLICATES)))
-        ratio = (drawn / delta)[delta > 0]
-        replicates = pd.read_csv(folder / str(REPLICATES) / "replicates.csv").loc[:, "MO2":].dropna()
-        estimates = pd.read_csv(folder / "default" / "parameters.csv")["estimate"].to_numpy()
-        peers = _peers(data, folder, default, _shares(estimates), _shares(replicates.to_numpy()).std(0))
-    failed, ratios = REPLICATES - len(replicates), f"ratios from {ratio.min():.2f} to {ratio.max():.2f}"
+        alone = _by_default(data, folder / "alone")
+        whole = _by_default(data, folder / "drawn", "--bootstrap", REPLICATES)
+        delta, drawn = (pd.read_csv(folder / out / "value_set.csv")["se"] for out in ("alone", "drawn"))
+        failed = pd.read_csv(folder / "drawn" / "replicates.csv")[TERMS[0]].isna().sum()
+        fewer = _by_default(data, folder / "fewer", "--mixed-terms", ",".join(WORST_LEVELS))
+        peers = [
+            *_against_peers(data, folder / "fewer", fewer, WORST_LEVELS, _LIMIT, tolerance=0.5),
+            *_against_peers(data, folder / "alone", alone, TERMS, _ALL_TERMS_LIMIT, tolerance=2),
+        ]
+    ratio = (drawn / delta)[delta > 0]
+    ratios = f"ratios from {ratio.min():.2f} to {ratio.max():.2f}"
+    each = (whole.seconds - alone.seconds) / REPLICATES
     return [
-        Figure("Mixed logit of Norway, default settings, whole command", default.seconds, "s"),
-        Figure("Its peak memory", default.gigabytes, "GB", 2, at_most=True),
+        Figure("Mixed logit of Norway, 20 random terms, default settings, whole command", alone.seconds, "s"),
+        Figure("Its peak memory", alone.gigabytes, "GB", 2, at_most=True),
         Figure(f"The same with {REPLICATES:,} replicates", whole.seconds, "s", None, f"{failed} failed"),
-        Figure("Each further replicate", 1000 * each, "ms"),
+        Figure("A replicate", 1000 * each, "ms", None, "compiling included"),
         Figure("Its values' errors, from the delta method's", 100 * (ratio - 1).abs().max(), "%", 15, ratios, True),
         *peers,
     ]
 
 
-def main(other: str, data: str = "../shared/data") -> None:
-    for tree, few, many in ((ROOT, 100, REPLICATES), (Path(other).resolve(), 8, 24)):
-        with tempfile.TemporaryDirectory() as name:
-            alone = fit(Path(data).resolve(), Path(name, "alone"), "--mixed-draws", DRAWS, tree=tree)
-            each = further_replicate(Path(data).resolve(), Path(name), few, many, tree)[1]
-        print(f"{tree}: {alone.seconds:.1f} s, {alone.gigabytes:.1f} GB; {1000 * each:,.0f} ms a replicate", flush=True)
+def against(other: Path, data: Path) -> None:
+    """The other checkout's replicate is timed without its compiling, and this one's with it."""
+    few, many = _OTHER_REPLICATES
+    draws = ("--mixed-draws", DRAWS)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        ours = _by_default(data, folder / "ours")
+        theirs = _mapped(data, folder / "theirs", *draws, tree=other)
+        here, there = (pd.read_csv(folder / out / "value_set.csv") for out in ("ours", "theirs"))
+        apart = float(((here["value"] - there["value"]).abs() / here["se"])[here["se"] > 0].max())
+        require_equal("The mixed logits' values, in standard errors", apart, 1)
+        print(
+            f"default settings: {ours.seconds:.1f} s and {ours.gigabytes:.2f} GB against {theirs.seconds:.1f} s with "
+            f"{DRAWS} draws, {theirs.seconds / ours.seconds:.2f}×; values within {apart:.2f} standard errors",
+            flush=True,
+        )
+        whole = _mapped(data, folder / "drawn", *draws, "--bootstrap", REPLICATES)
+        short, long = (_mapped(data, folder / str(n), *draws, "--bootstrap", n, tree=other) for n in (few, many))
+    each = (whole.seconds - ours.seconds) / REPLICATES
+    their_each = (long.seconds - short.seconds) / (many - few)
+    print(f"a replicate: {1000 * each:.0f} ms against {1000 * their_each:,.0f} ms, {their_each / each:.0f}×")
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    against(Path(sys.argv[1]).resolve(), ROOT.parent / "shared" / "data")

@@ -12,8 +12,8 @@ import pandas as pd
 
 from benchmarks.bootstrap import statsmodels_logit
 from benchmarks.harness import Figure, peak_gigabytes
-from benchmarks.peers import dummies, lbfgs, risky_objective
-from benchmarks.replicates import Timed
+from benchmarks.peers.likelihoods import dummies, lbfgs, risky_objective
+from benchmarks.support.replicates import Timed
 
 _COXPH = """
 library(survival)

@@ -76,7 +76,7 @@ def _platform() -> None:
 def _on_cores(folder: str, count: str) -> None:
     """Run in a new process, which is held to some cores before JAX starts its threads."""
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(count)])
-    from benchmarks.replicates import Timed
+    from benchmarks.support.replicates import Timed
 
     run = Timed.run({kind: Path(folder, f"{kind}.csv") for kind in ("tto", "dce")}, 15_000, **_HYBRID)
     print(json.dumps([run.seconds, run.params[::1000].tolist()]))
@@ -85,7 +85,7 @@ def _on_cores(folder: str, count: str) -> None:
 def _sized(folder: str) -> None:
     """Run in a new process: seconds to read and fit, seconds a replicate, and gigabytes beyond the imports."""
     import jaxval
-    from benchmarks.replicates import Timed
+    from benchmarks.support.replicates import Timed
 
     warnings.simplefilter("ignore")
     tables, imports = {kind: Path(folder, f"{kind}.csv") for kind in ("tto", "dce")}, peak_gigabytes()

@@ -10,8 +10,8 @@ import pandas as pd
 from scipy.special import expit
 
 from benchmarks.harness import Figure, best_of, peak_gigabytes, peer_best, require_equal, timed
-from benchmarks.peers import Hybrid, dummies, lbfgs
-from benchmarks.replicates import problem_of
+from benchmarks.peers.likelihoods import Hybrid, dummies, lbfgs
+from benchmarks.support.replicates import problem_of
 from jaxval.engine.run.batches import run_batches
 from jaxval.engine.run.devices import computing_on
 from jaxval.instruments import BUILT_IN

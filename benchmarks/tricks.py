@@ -16,8 +16,8 @@ import pandas as pd
 
 import jaxval
 from benchmarks.harness import Figure, require_equal, timed
-from benchmarks.replicates import problem_of
 from benchmarks.studies import norway_studies
+from benchmarks.support.replicates import problem_of
 from jaxval.engine.run.batches import run_batches
 from jaxval.engine.run.devices import computing_on
 from jaxval.fitted.replicates import bootstrap_work

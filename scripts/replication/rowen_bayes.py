@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import jaxval
-from benchmarks import rowen_study
+from benchmarks.support import rowen_study
 from scripts.replication import studies
 from scripts.replication.rows import Row, condensed, recovered
 

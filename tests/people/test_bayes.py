@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import jaxval
-from benchmarks import jags, rowen_study
+from benchmarks.peers import jags
+from benchmarks.support import rowen_study
 from jaxval.engine.inference.nuts import Chains
 from jaxval.errors import FitError, InputError
 from jaxval.people.bayes import checks as bayes_checks

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.rowen_study import TERMS
+from benchmarks.support.rowen_study import TERMS
 
 NAMES = [*TERMS, "sigma", "theta", "sd_tto", "sigma_cv", "sd_dce"]
 

@@ -40,7 +40,7 @@ class Timed:
     counts: pd.DataFrame  # respondent label by replicate
 
     @staticmethod
-    def run(sources: Mapping[str, Path], replicates: int | None, **options: Any) -> Timed:
+    def run(sources: Mapping[str, Path], replicates: int | None, draws: int = 64, **options: Any) -> Timed:
         """With no number of replicates, every core gets the same whole number of ranges, so that none is idle."""
         with computing_on(None):
             problem, running = problem_of(sources, **options), Running()
@@ -49,7 +49,7 @@ class Timed:
             replicates = replicates or _RANGES_A_CORE * workers_for(running) * chunk
             compile_seconds, _ = timed(lambda: run_batches(work, 1, chunk, running))
             seconds, results = best_of(lambda: run_batches(work, replicates, chunk, running))
-            counts = np.asarray(draw_weights(work.resampler, np.arange(64)))
+            counts = np.asarray(draw_weights(work.resampler, np.arange(draws)))
         if (results["status"] == FAILED).any():
             raise SystemExit("A replicate failed.")
         drawn = pd.DataFrame(counts, problem.people)

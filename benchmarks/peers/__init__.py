@@ -1,0 +1,1 @@
+"""The programs that jaxval is timed against. None uses its models or its engine."""
