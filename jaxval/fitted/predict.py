@@ -13,7 +13,9 @@ from jaxval.data.study import Study
 from jaxval.errors import InputError
 from jaxval.instruments import DEAD
 from jaxval.models.joint import EncodedTable, JointModel
+from jaxval.models.rows import Columns
 from jaxval.numerics.compiling import quick_program
+from jaxval.numerics.padding import with_repeats
 from jaxval.problem.encode import encode_tables
 from jaxval.problem.model import StudyModel
 
@@ -35,11 +37,17 @@ def for_tasks(model: StudyModel, kind: str, table: pd.DataFrame) -> StudyModel:
     return StudyModel(model.spec, own.for_prediction(table, model.spec, layout))
 
 
+def predicted_columns(joint: JointModel, params: np.ndarray, kind: str, arrays: EncodedTable) -> Columns:
+    """`JointModel.predict`, by a program that tables of about this size share."""
+    columns = jax.device_get(_predict(joint, params, kind, with_repeats(arrays)))
+    return {name: column[: len(arrays.rows)] for name, column in columns.items()}
+
+
 def expected(
     joint: JointModel, params: np.ndarray, kind: str, arrays: EncodedTable, table: pd.DataFrame
 ) -> pd.DataFrame:
     """The model's predictions for the rows of a table."""
-    columns = jax.device_get(_predict(joint, params, kind, arrays))
+    columns = predicted_columns(joint, params, kind, arrays)
     if places := kind_named(kind).places(table):
         columns = {name: column[places] for name, column in columns.items()}
     by_outcome = [f"p_{outcome.lower()}" for outcome in getattr(joint.response(kind), "outcomes", ())]

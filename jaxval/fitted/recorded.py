@@ -16,16 +16,14 @@ import numpy as np
 import pandas as pd
 from jax.scipy.stats import norm
 
+from jaxval.fitted.predict import predicted_columns
 from jaxval.models.cardinal import Cardinal
-from jaxval.models.joint import EncodedTable, JointModel
+from jaxval.models.joint import EncodedTable
 from jaxval.models.parameters import Params
 from jaxval.models.rows import Columns
-from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.trees import Array
 from jaxval.problem.encode import encode_tables
 from jaxval.problem.problem import Problem
-
-_predict = quick_program(JointModel.predict, 0, 2)
 
 
 def _integrated_cdf(z: Array, errors: str) -> Array:
@@ -87,7 +85,7 @@ class Recording:
     def at(self, estimates: np.ndarray) -> pd.DataFrame:
         """`value` and `gap` for each row of the TTO table, from all stages' estimates side by side."""
         free = estimates[self.first : self.first + len(self.restricted.free_names)]
-        found = jax.device_get(_predict(self.joint, self.restricted.restriction.expand(free), "tto", self.table))
+        found = predicted_columns(self.joint, self.restricted.restriction.expand(free), "tto", self.table)
         return pd.DataFrame({name: column[self.task] for name, column in found.items()})
 
 

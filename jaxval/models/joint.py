@@ -17,6 +17,7 @@ from jaxval.models.parameters import Groups, Parameter, Params, flatten, unpack
 from jaxval.models.response import Block, Response, Tallied
 from jaxval.models.rows import Columns, Rows, States
 from jaxval.numerics import random
+from jaxval.numerics.padding import Padded, padded, with_repeats
 from jaxval.numerics.quadrature import normal_grid, normal_nodes
 from jaxval.numerics.sparse import Sparse, take
 from jaxval.numerics.trees import Array, pytree, static
@@ -135,6 +136,21 @@ class JointTerms:
             for described, blocks in zip(self._described(p), self.blocks, strict=True)
         )
         return replace(self, blocks=blocks)
+
+    def padded(self) -> Padded | None:
+        """None unless every block can be padded, since one exact shape is enough to need a program of its own."""
+        blocks: list[list[Block]] = [[] for _ in self.blocks]
+        places = []
+        size = 0
+        for own, grown in zip(self.blocks, blocks, strict=True):
+            for more in map(padded, own):
+                if more is None:
+                    return None
+                grown.append(more.terms)
+                places.append(size + more.place)
+                size += more.size
+        terms = replace(self, states=with_repeats(self.states), blocks=tuple(map(tuple, blocks)))
+        return Padded(terms, np.concatenate(places), size)
 
 
 def collapse(

@@ -10,6 +10,7 @@ import numpy as np
 from jaxval.models.parameters import Params
 from jaxval.models.response import RowBlock, Tabulated, Tallied
 from jaxval.models.rows import Columns
+from jaxval.numerics.padding import Padded, in_stretches, rounded_up, with_repeats
 from jaxval.numerics.special import LOG_SQRT_2PI
 from jaxval.numerics.trees import Array, pytree, static
 
@@ -35,6 +36,10 @@ class MomentBlock:
         if self.exposed:
             moments.append(square)
         return jnp.concatenate([*moments, *(tail(p, described) for tail in self.tails)])
+
+    def padded(self) -> Padded:
+        block = MomentBlock(with_repeats(self.tails), rounded_up(self.states), self.exposed)
+        return in_stretches(block, self.states, self.size // self.states)
 
 
 def tally_moments(states: int, state: np.ndarray, answers: Columns, keep: np.ndarray) -> Tallied:

@@ -18,12 +18,15 @@ import numpy as np
 from jaxval.models.parameters import Groups, Parameter, Params
 from jaxval.models.rows import Columns, Rows, States
 from jaxval.numerics import random
+from jaxval.numerics.padding import Padded, in_stretches, with_repeats
 from jaxval.numerics.trees import Array, pytree, static
 
 IMPOSSIBLE = -1e4  # the log-probability of an outcome that a task does not offer
 
 
 class Block(Protocol):
+    """If it also has `padded`, as `RowBlock` does, similar tables share its compiled programs."""
+
     @property
     def size(self) -> int: ...
 
@@ -214,6 +217,9 @@ class RowBlock:
     def __call__(self, p: Params, described: Columns) -> Array:
         return self.response.log_prob(p, self.rows.at(described), self.rows.tasks, self.rows.answers)
 
+    def padded(self) -> Padded:
+        return in_stretches(with_repeats(self), len(self.rows))
+
 
 @pytree
 class _RowRedraw:
@@ -293,6 +299,9 @@ class OutcomeBlock:
 
     def __call__(self, p: Params, described: Columns) -> Array:
         return self.response.log_probs(p, self.rows.at(described), self.rows.tasks).ravel()
+
+    def padded(self) -> Padded:
+        return in_stretches(with_repeats(self), len(self.rows), len(self.response.outcomes))
 
 
 @pytree

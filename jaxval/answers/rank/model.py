@@ -21,6 +21,7 @@ from jaxval.models.parameters import Groups, Parameter, Params, by_group, one_a_
 from jaxval.models.response import Response, Tallied
 from jaxval.models.rows import Columns, Rows, States, distinct_rows
 from jaxval.numerics.compiling import program
+from jaxval.numerics.padding import Padded, in_stretches, larger_matrix, with_repeats
 from jaxval.numerics.sparse import Sparse, take
 from jaxval.numerics.special import log_normal_cdf
 from jaxval.numerics.trees import Array, pytree, static
@@ -126,6 +127,12 @@ class _ChoiceSetBlock:
         utility = utility - jax.lax.stop_gradient(utility.max())
         return jnp.concatenate([utility, -jnp.log(self.sets @ jnp.exp(utility))])
 
+    def padded(self) -> Padded:
+        sets = larger_matrix(self.sets)
+        count, states = sets.shape
+        place = np.r_[np.arange(self.states), states + np.arange(self.size - self.states)]
+        return Padded(_ChoiceSetBlock(sets, states, states + count), place, states + count)
+
 
 @dataclass(frozen=True)
 class ExplodedProbit(Response):
@@ -217,6 +224,9 @@ class _PairBlock:
         utility = take(described["utility"], self.pairs)
         variance = take(described["variance"], self.pairs)
         return log_normal_cdf((utility[:, 0] - utility[:, 1]) * jax.lax.rsqrt(variance.sum(1)))
+
+    def padded(self) -> Padded:
+        return in_stretches(with_repeats(self), len(self.pairs))
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from jaxval.models.parameters import Groups, Parameter, Params
 from jaxval.models.response import IMPOSSIBLE, Block, Discrete
 from jaxval.models.rows import Columns, Rows
 from jaxval.numerics.distributions import NORMAL, log_normal_parts
+from jaxval.numerics.padding import Padded, in_stretches, larger_matrix, with_repeats
 from jaxval.numerics.sparse import Sparse, take
 from jaxval.numerics.special import safe_power
 from jaxval.numerics.trees import Array, pytree, static
@@ -113,3 +114,8 @@ class _GambleBlock:
     def __call__(self, p: Params, described: Columns) -> Array:
         loss = self.response.weighted(p, self.risk) * take(described["loss"], self.state)
         return jnp.concatenate(self.response.outcome_log_probs(p, self.contrasts @ loss, self.group))
+
+    def padded(self) -> Padded:
+        state, risk, group = with_repeats((self.state, self.risk, self.group))
+        block = _GambleBlock(state, risk, larger_matrix(self.contrasts), group, self.response)
+        return in_stretches(block, len(self.group), 3)

@@ -18,6 +18,7 @@ import numpy as np
 
 from jaxval.engine.estimators.estimate import Estimate, Failure
 from jaxval.engine.estimators.nearby import NearbyFit
+from jaxval.engine.estimators.replicators import AnyRespondents
 from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.sparse import Runs, Sparse, add_up, take
 from jaxval.numerics.special import normal_hazard
@@ -187,7 +188,7 @@ _with_errors = quick_program(CensoredMeans.with_errors)
 
 
 @pytree
-class _Replicator:
+class _Replicator(AnyRespondents):
     tally: Runs
     points: Points = static()
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxval.engine.estimators.estimate import Estimate, Failure
 from jaxval.engine.estimators.nearby import NearbyFit
+from jaxval.engine.estimators.replicators import AnyRespondents
 from jaxval.engine.optimise.identification import flat_directions
 from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.linalg import generalised_inverse
@@ -79,7 +80,7 @@ def _sum_by(values: np.ndarray, index: np.ndarray, size: int) -> np.ndarray:
 
 
 @pytree
-class _Means:
+class _Means(AnyRespondents):
     tally: Runs
 
     def __call__(self, weights: Array) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ from jaxval.engine.optimise.identification import diagnose, fragile_support
 from jaxval.engine.optimise.lbfgs import maximise_unscaled
 from jaxval.engine.optimise.newton import Bounds, Optimum, Point, feasible, free_directions, inverse_root, maximise
 from jaxval.numerics.compiling import program, quick_program
+from jaxval.numerics.padding import padded, tally_for
 from jaxval.numerics.quadrature import GRID_NODES
 from jaxval.numerics.sparse import Sparse
 from jaxval.numerics.threads import ahead
@@ -148,7 +149,10 @@ class MaximumLikelihood:
         return 0 < self.terms.nodes < MAX_NODES and self.terms.cost < _MAX_QUADRATURE_COST
 
     def _evaluator(self, totals: np.ndarray) -> functools.partial[tuple[Point, np.ndarray]]:
-        return functools.partial(_evaluate, *jax.device_put((self.terms, self.tally, totals)))
+        data = (self.terms, self.tally, totals)
+        if more := padded(self.terms):
+            data = (more.terms, tally_for(more, self.tally), np.bincount(more.place, totals, more.size))
+        return functools.partial(_evaluate, self.tally.shape[1], *jax.device_put(data))
 
     def maximum(self, totals: np.ndarray, start: np.ndarray, unit: float = 1.0) -> Optimum | Failure:
         """The identified optimum for given totals of the terms, or why there is none."""
@@ -330,11 +334,11 @@ def _stalled(optimum: Optimum | Failure) -> bool:
 
 
 def _evaluate(
-    terms: TermFunction, tally: Sparse, totals: Array, params: np.ndarray, with_scores: bool = False
+    people: int, terms: TermFunction, tally: Sparse, totals: Array, params: np.ndarray, with_scores: bool = False
 ) -> tuple[Point, np.ndarray]:
     large = _tangent_cost(terms, tally) * len(params) > _WORTH_OPTIMISING
     compiled = _large_derivatives if large else _derivatives
     if terms.nodes:
         terms = _pinned(terms, params)
     value, gradient, information, scores = compiled(terms, tally, params, totals, with_scores)
-    return Point(params, float(value), np.asarray(gradient), np.asarray(information)), np.asarray(scores)
+    return Point(params, float(value), np.asarray(gradient), np.asarray(information)), np.asarray(scores)[:people]

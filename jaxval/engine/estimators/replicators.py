@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +13,7 @@ from jaxval.engine.estimators.estimate import TermFunction
 from jaxval.engine.optimise.chord import converge
 from jaxval.engine.optimise.expansion import Expansion
 from jaxval.engine.optimise.newton import Bounds
+from jaxval.numerics.padding import padded, tally_for, with_zeros
 from jaxval.numerics.sparse import Runs
 from jaxval.numerics.trees import Array, pytree, static
 from jaxval.numerics.tuned.lanes import across_lanes
@@ -24,8 +28,15 @@ def step_tolerance(influence: np.ndarray) -> np.ndarray:
     return np.clip(_STEP_IN_ERRORS * np.linalg.norm(influence, axis=0), *_STEP_RANGE)
 
 
+class AnyRespondents:
+    """A replicator with no array by respondent, which passes over the weights of any that it does not know."""
+
+    def for_respondents(self, count: int) -> Self:
+        return self
+
+
 @pytree
-class Deferred:
+class Deferred(AnyRespondents):
     """Converges nowhere, and so leaves every replicate to an ordinary fit."""
 
     start: Array
@@ -63,3 +74,16 @@ class Chord:
         information = self.expansion.own @ weights if self.expansion else None
         params, converged = across_lanes(one)(self.tally @ weights, self.scores @ weights, information)
         return params.T, converged
+
+    def for_respondents(self, count: int) -> Chord | None:
+        """The same refits from weights that are filled with zeros to `count`, if the terms too can be padded."""
+        more = padded(self.terms)
+        if more is None:
+            return None
+        return replace(
+            self,
+            terms=more.terms,
+            tally=tally_for(more, self.tally),
+            scores=with_zeros(self.scores, count),
+            expansion=self.expansion and replace(self.expansion, own=with_zeros(self.expansion.own, count)),
+        )

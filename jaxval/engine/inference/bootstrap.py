@@ -16,6 +16,7 @@ from jaxval.engine.optimise.identification import spans
 from jaxval.engine.run.batches import Arrays
 from jaxval.engine.run.devices import accelerator_memory, batch_size_in, even_batch, planned_memory
 from jaxval.numerics.compiling import batch_program, quick_program
+from jaxval.numerics.padding import rounded_up
 from jaxval.numerics.trees import Array
 from jaxval.options.run import Running
 
@@ -106,14 +107,22 @@ class BootstrapWork:
             return size
         return size * max(numbers // (self.cost * size), least)
 
+    def _on(self, device: jax.Device) -> tuple[Resampler, Sequence[Replicator]]:
+        """With room for a few more respondents if every stage allows it, so that similar samples share a program."""
+        count = rounded_up(len(self.resampler.weights))
+        padded = [each.for_respondents(count) for each in self.replicators if hasattr(each, "for_respondents")]
+        if len(padded) < len(self.replicators) or None in padded:
+            return jax.device_put((self.resampler, self.replicators), device)
+        return jax.device_put((self.resampler.for_respondents(count), padded), device)
+
     def compile(self, device: jax.Device) -> None:
         """Run no batch, with the arguments that `bind` gives."""
-        resampler, replicators = jax.device_put((self.resampler, self.replicators), device)
+        resampler, replicators = self._on(device)
         _refit_batch(resampler, replicators, 0, self.size_in(accelerator_memory(device)), 0)
 
     def bind(self, device: jax.Device) -> Callable[[int, int], Arrays]:
         size = self.size_in(accelerator_memory(device))
-        resampler, replicators = jax.device_put((self.resampler, self.replicators), device)
+        resampler, replicators = self._on(device)
 
         def batch(first: int, stop: int) -> Arrays:
             count = min(size * _BATCHES_A_CALL, stop - first)
@@ -125,7 +134,7 @@ class BootstrapWork:
                 drawn = (
                     draw_weights(resampler, start + np.arange(size)) for start in range(first, first + count, size)
                 )
-                weights = np.hstack(list(drawn)).T[:count]
+                weights = np.hstack(list(drawn)).T[:count, : len(self.resampler.weights)]
                 for stage in range(len(params)):
                     status = np.maximum(status, self._rescue(stage, params[stage], converged[stage], weights))
             return {"params": np.where(status[:, None] == FAILED, np.nan, np.hstack(params)), "status": status}

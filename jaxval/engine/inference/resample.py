@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxval.numerics.compiling import stored
+from jaxval.numerics.padding import with_zeros
 from jaxval.numerics.random import stream_bits
 from jaxval.numerics.sparse import add_up
 from jaxval.numerics.trees import Array, pytree
@@ -19,6 +20,7 @@ class Resampler:
     stratum_start: Array
     stratum_size: Array
     weights: Array
+    real: Array | None = None  # the number of respondents, if others of no weight follow them
 
     @staticmethod
     def build(seed: int | tuple[int, ...], weights: np.ndarray, strata: np.ndarray | None = None) -> Resampler:
@@ -28,11 +30,22 @@ class Resampler:
         key = np.random.SeedSequence(seed).generate_state(1, np.uint64)
         return Resampler(key, start.astype(np.int32), (end - start).astype(np.uint64), weights)
 
+    def for_respondents(self, count: int) -> Resampler:
+        """The same draws, then zeros. Each added respondent is a stratum, and so takes no one else's place."""
+        real = len(self.weights)
+        return Resampler(
+            key=self.key,
+            stratum_start=np.r_[self.stratum_start, np.arange(real, count, dtype=np.int32)],
+            stratum_size=np.r_[self.stratum_size, np.ones(count - real, np.uint64)],
+            weights=with_zeros(self.weights, count),
+            real=np.uint64(real),
+        )
+
     def __call__(self, replicates: Array) -> Array:
         """Weights, shape (respondents, replicates): each respondent's own, times how often they are drawn."""
         people = len(self.weights)
         lanes = len(replicates)
-        first = jnp.asarray(replicates, jnp.uint64)[:, None] * np.uint64(people)
+        first = jnp.asarray(replicates, jnp.uint64)[:, None] * (np.uint64(people) if self.real is None else self.real)
         bits = stream_bits(self.key, first + jnp.arange(people, dtype=jnp.uint64)) >> 24
         drawn = self.stratum_start + ((bits * self.stratum_size) >> 40).astype(jnp.int32)
         # One flat index is far cheaper for XLA to build than a row and a column.

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxval.engine.estimators.estimate import Estimate
+from jaxval.engine.estimators.replicators import AnyRespondents
 from jaxval.errors import InputError
 from jaxval.numerics.trees import Array, pytree
 from jaxval.options.spec import Spec
@@ -58,7 +59,7 @@ class GivenWorst:
 
 
 @pytree
-class _Constant:
+class _Constant(AnyRespondents):
     params: Array
 
     def __call__(self, weights: Array) -> tuple[Array, Array]:
