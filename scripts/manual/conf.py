@@ -15,7 +15,7 @@ smartquotes = False  # or --flag would begin with a dash
 default_role = "literal"
 highlight_language = "none"
 
-autodoc_default_options = {"members": True, "undoc-members": True}
+autodoc_default_options = {"members": True, "undoc-members": True, "inherited-members": "BaseException, tuple"}
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
 napoleon_use_param = False
@@ -36,7 +36,7 @@ def _short_signature(app, what, name, member, options, signature, returned):
         return "", None
     if listed := getattr(member, "_options", None):
         parameters = inspect.signature(member).parameters.values()
-        own = [each.replace(annotation=each.empty) for each in parameters if each.name not in listed]
+        own = [each.replace(annotation=each.empty) for each in parameters if each.name not in ("self", *listed)]
         return str(inspect.Signature(own)), returned
     return None
 
