@@ -4,6 +4,7 @@ A `text` block directly after an `sh` block is an excerpt of that block's output
 """
 
 import difflib
+import os
 import re
 import shlex
 import subprocess
@@ -36,12 +37,15 @@ def _commands(code):
 def _run_command(command):
     if command.startswith("jaxval "):
         return jaxval_command(shlex.split(command, comments=True)[1:])
+    if command.startswith("cd "):
+        os.chdir(command.removeprefix("cd "))
+        return ""
     return subprocess.run(command, shell=True, check=True, stdout=subprocess.PIPE, encoding="utf-8").stdout
 
 
 def needs_shell(page):
     blocks = [match["code"] for match in _EXAMPLE.finditer(page) if match["language"] == "sh"]
-    return any(not command.startswith("jaxval ") for code in blocks for command in _commands(code))
+    return any(not command.startswith(("jaxval ", "cd ")) for code in blocks for command in _commands(code))
 
 
 def same_line(shown, printed):

@@ -26,14 +26,14 @@ def _run(*words):
 
 
 def _draw_pictures():
-    """Into the working folder, which holds the walk-through's results."""
-    jaxval.plot(jaxval.check(tto="demo/tto.csv"), "answers").savefig("answers.png", dpi=_DOTS_AN_INCH)
+    """Into the working folder, which is the demo's, and holds the walk-through's results."""
+    jaxval.plot(jaxval.check(tto="tto.csv"), "answers").savefig("answers.png", dpi=_DOTS_AN_INCH)
     jaxval.plot(jaxval.load("final"), "observed").savefig("observed.png", dpi=_DOTS_AN_INCH)
     office_profile = f"-env:UserInstallation={Path('office').resolve().as_uri()}"
     _run("soffice", office_profile, "--headless", "--convert-to", "pdf", "table/models.docx")
     _run("pdftoppm", "-png", "-singlefile", "-r", str(_DOTS_AN_INCH), "models.pdf", "table")
     browser = ("chromium", "--headless", "--no-sandbox", "--hide-scrollbars", "--user-data-dir=browser")
-    _run(*browser, "--window-size=1160,1010", "--screenshot=report.png", Path("demo/report.html").resolve().as_uri())
+    _run(*browser, "--window-size=1160,1010", "--screenshot=report.png", Path("report.html").resolve().as_uri())
     return ["answers.png", "observed.png", "table.png", "report.png"]
 
 
