@@ -33,7 +33,7 @@ def _draw_pictures():
     _run("soffice", office_profile, "--headless", "--convert-to", "pdf", "table/models.docx")
     _run("pdftoppm", "-png", "-singlefile", "-r", str(_DOTS_AN_INCH), "models.pdf", "table")
     browser = ("chromium", "--headless", "--no-sandbox", "--hide-scrollbars", "--user-data-dir=browser")
-    _run(*browser, "--window-size=1160,1010", "--screenshot=report.png", Path("report.html").resolve().as_uri())
+    _run(*browser, "--window-size=1160,770", "--screenshot=report.png", Path("report.html").resolve().as_uri())
     return ["answers.png", "observed.png", "table.png", "report.png"]
 
 
