@@ -13,7 +13,6 @@ _INNER_FORMULA = re.compile(r'(?<=[;\t\r\n])(?=[ "]*[=+\-@＝＋－＠])')
 _REWRITTEN = re.compile(r"0\d+|\d{12,}|\d+[eE][+-]?\d+|\d+[.,]\d*0|\d{1,4}(?:[-/:]\d{1,4}){1,2}")
 # Rewriting these could merge two people. State codes and other columns must reach other programs unchanged.
 _PEOPLE = ("respondent", "interviewer")
-_ROWS_AT_ONCE = 1024
 
 
 def as_text(label: object, *, exact: bool = False) -> object:
@@ -30,26 +29,15 @@ def as_text(label: object, *, exact: bool = False) -> object:
     return f"'{guarded}" if _FORMULA.match(label) or (exact and _REWRITTEN.fullmatch(label)) else guarded
 
 
-def csv_text(frame: pd.DataFrame, float_format: str | None = None) -> str:
-    """The frame without its index, by default at full precision.
+def csv_text(frame: pd.DataFrame) -> str:
+    """The frame without its index and at full precision.
 
     Text beyond ASCII gets the mark that Excel needs for UTF-8.
     """
-    if float_format and all(kind.kind in "if" for kind in frame.dtypes):
-        return _numbers_text(frame, float_format)
     safe = frame.copy()
     for name in frame:
         if not pd.api.types.is_numeric_dtype(frame[name]):
             cells = [as_text(cell, exact=name in _PEOPLE) for cell in frame[name].tolist()]
             safe[name] = pd.Series(cells, frame.index, object)
-    text = safe.rename(columns=as_text).to_csv(index=False, lineterminator="\n", float_format=float_format)
+    text = safe.rename(columns=as_text).to_csv(index=False, lineterminator="\n")
     return str(text if text.isascii() else "\ufeff" + text)
-
-
-def _numbers_text(frame: pd.DataFrame, float_format: str) -> str:
-    """As pandas writes a frame of numbers, in a fifth of its time: one format serves many rows."""
-    row = ",".join("%d" if kind.kind == "i" else float_format for kind in frame.dtypes) + "\n"
-    numbers = frame.to_numpy(float)
-    blocks = (numbers[start : start + _ROWS_AT_ONCE] for start in range(0, len(numbers), _ROWS_AT_ONCE))
-    lines = ((row * len(block) % tuple(block.ravel().tolist())).replace("nan", "") for block in blocks)
-    return "".join([csv_text(frame.iloc[:0]), *lines])

@@ -20,6 +20,7 @@ from jaxval.files import Content
 from jaxval.layout import Layout
 from jaxval.options.spec import Spec
 from jaxval.results.clustering import Clustering
+from jaxval.results.decimals import rows_text
 from jaxval.results.early_warnings import recognised
 from jaxval.results.fit import Estimates, FitRecord
 
@@ -77,7 +78,8 @@ def fit_files(fit: FitRecord, more: Mapping[str, Content]) -> dict[str, Content]
         terms = replicates.to_numpy()
         files["replicates.npz"] = lambda stream: np.savez(stream, allow_pickle=False, estimates=draws, terms=terms)
         if len(replicates) <= MAX_CSV_REPLICATES:
-            files["replicates.csv"] = csv_text(replicates.reset_index(allow_duplicates=True), float_format="%.9g")
+            numbered = replicates.reset_index(allow_duplicates=True)
+            files["replicates.csv"] = csv_text(numbered.iloc[:0]).encode() + rows_text(numbered.to_numpy(float))
     files |= {**fit._attachments, **more}
     content = {
         "format_version": FORMAT_VERSION,

@@ -98,7 +98,7 @@ def _ranked(row: np.ndarray, ranks: np.ndarray) -> list[np.ndarray]:
         margin = 4 * np.sqrt(_SAMPLE * share * (1 - share)) + 4
         low, high = sample[np.clip(_SAMPLE * share + np.array([-margin, margin]), 0, _SAMPLE + 1).astype(int)]
         # The nearer tail is taken whole, in one pass over the draws.
-        tail = row[row <= high] if share < 0.5 else row[row >= low]
+        tail = row.compress(row <= high if share < 0.5 else row >= low)
         near = np.sort(tail[(low <= tail) & (tail <= high)])
         under = np.count_nonzero(tail < low) if share < 0.5 else len(row) - len(tail)
         places = pair - under
