@@ -9,7 +9,7 @@ from jaxval.designs.constraints import Rules, task_keys
 from jaxval.designs.criteria import Standing
 from jaxval.designs.information import Question
 from jaxval.designs.space import KEEP
-from jaxval.numerics.compiling import loop_program
+from jaxval.numerics.compiling import brief_program
 from jaxval.numerics.trees import Array, pytree
 
 
@@ -65,7 +65,7 @@ def _sweep_part(part: Part, draws: Array, standing: Standing, turn: Turn) -> tup
     return standing, (tasks, roots)
 
 
-@loop_program
+@brief_program
 def sweep(
     parts: tuple[Part, ...], draws: Array, standings: Standing, turns: tuple[Turn, ...]
 ) -> list[tuple[Array, Array]]:

@@ -108,7 +108,7 @@ class JointTerms:
     @property
     def nodes(self) -> int:
         """The number of quadrature nodes, or 0 if everything is in closed form."""
-        return max((panel.nodes for panel in self._panels() if panel.layout.bands), default=0)
+        return max((panel.nodes for panel in self._panels() if panel.integrals), default=0)
 
     @property
     def cost(self) -> int:

@@ -32,6 +32,7 @@ class PanelRedraw:
     block: PanelBlock
     order: Array
     first_row: Array
+    layout: Jagged = static()
 
     @staticmethod
     def build(response: Response, rows: Rows, nodes: int | None = None) -> PanelRedraw:
@@ -43,17 +44,19 @@ class PanelRedraw:
             rows=rows.select(order),
             keep=np.ones(len(rows)),
             centre=None,
+            owner=None,
             response=response,
-            layout=layout,
+            integrals=len(owners),
             nodes=nodes,
             size=len(owners),
         )
-        return PanelRedraw(block, order, order[: len(owners)])
+        return PanelRedraw(block, order, order[: len(owners)], layout)
 
     def __call__(self, answers: Columns) -> list[Tallied]:
         rows = replace(self.block.rows, answers={name: take(column, self.order) for name, column in answers.items()})
         size = self.block.size
-        return [Tallied(replace(self.block, rows=rows), self.first_row, np.arange(size), np.ones(size))]
+        block = replace(self.block, rows=rows, owner=self.layout.owners())
+        return [Tallied(block, self.first_row, np.arange(size), np.ones(size))]
 
 
 @pytree
@@ -70,7 +73,7 @@ class CensoredRedraw:
     place: Array  # of each slot of the room: whose it is,
     depth: Array  # and which of their censored answers it holds
     response: Cardinal = static()
-    layout: Jagged = static()
+    integrals: int = static()
     nodes: int = static()
     states: int = static()
 
@@ -98,8 +101,9 @@ class CensoredRedraw:
             rows=rows,
             keep=keep * 1.0,
             centre=None,
+            owner=self.place,
             response=self.response,
-            layout=self.layout,
+            integrals=self.integrals,
             nodes=self.nodes,
             size=owners,
         )
@@ -125,16 +129,15 @@ def split_redraws(response: Response, table: EncodedTable, seen: Columns, nodes:
     if room.sum() > _MAX_SHARE * len(rows):
         return None
     depth, place = np.nonzero(np.arange(room[0]) < room[:, None])
-    layout, order, _ = Jagged.arrange(place)
     return moments, CensoredRedraw(
         rows=rows,
         owner=owner,
         by_owner=np.argsort(owner, kind="stable"),
         starts=np.cumsum(sizes) - sizes,
-        place=place[order],
-        depth=depth[order],
+        place=place,
+        depth=depth,
         response=replace(response, shapes=("open",)),
-        layout=layout,
+        integrals=int(room[0]),
         nodes=nodes,
         states=len(table.states.dead),
     )

@@ -88,9 +88,9 @@ def batch_program(function: Callable[..., Any], *static: int) -> Program:
     return Program(function, static, _BATCH)
 
 
-def loop_program(function: Callable[..., Any]) -> Program:
-    """`batch_program` for long loops over tiny arrays, which run as fast from XLA's older and quicker compiler."""
-    return Program(function, (), (*_BATCH, Trick.OLD_EMITTERS))
+def brief_program(function: Callable[..., Any], *static: int) -> Program:
+    """`batch_program` for work that lasts some seconds: it compiles in half the time, and runs up to a third slower."""
+    return Program(function, static, (*_BATCH, Trick.OLD_EMITTERS))
 
 
 def quick_program(function: Callable[..., Any], *static: int) -> Program:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from jaxval.numerics.special import LOG_SQRT_2PI, log
+from jaxval.numerics.special import LOG_SQRT_2PI, exp, log
 from jaxval.numerics.trees import Array
 
 GRID_NODES = 60  # from this many on, the grid
@@ -26,7 +26,9 @@ _MAX_MODE_STEPS = 60
 # Newton's method can bounce between the two flat tails of a logistic factor, so every so often a step bisects.
 _BISECT_EVERY = 4
 
-Elementwise = Callable[[Array], Array]
+# From each integral's centre and spread, and the nodes that all share: the log of a factor of the integrand at
+# z = centre + spread × node, with shape (integrals, nodes).
+LogFactor = Callable[[Array, Array, Array], Array]
 
 
 @functools.cache
@@ -44,14 +46,19 @@ def normal_grid(count: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, weights / weights.sum()
 
 
-def posterior_shape(log_factor: Elementwise, size: int) -> tuple[Array, Array]:
+def _at(log_factor: LogFactor, z: Array) -> Array:
+    """At one point of each integral."""
+    return log_factor(z, jnp.zeros_like(z), np.zeros(1))[:, 0]
+
+
+def posterior_shape(log_factor: LogFactor, size: int) -> tuple[Array, Array]:
     """Mode and spread of each φ(z)·exp(log_factor(z)), for concave `log_factor`.
 
     Newton steps are kept in a bracket: the curvature is at least 1, so the mode lies between z and z + slope.
     """
 
     def slope_at(z: Array) -> Array:
-        return jax.jvp(log_factor, (z,), (jnp.ones_like(z),))[1] - z
+        return jax.jvp(functools.partial(_at, log_factor), (z,), (jnp.ones_like(z),))[1] - z
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         z, low, high, _, _, count = state
@@ -75,24 +82,24 @@ def posterior_shape(log_factor: Elementwise, size: int) -> tuple[Array, Array]:
     return mode, jax.lax.rsqrt(curvature)
 
 
-def node_placement(log_factor: Elementwise, size: int, count: int) -> tuple[Array, Array]:
+def node_placement(log_factor: LogFactor, size: int, count: int) -> tuple[Array, Array]:
     """The centre and spread of each integral's `count` nodes."""
     mode, spread = posterior_shape(log_factor, size)
     if count < GRID_NODES:
         return mode, spread
-    floor = log_factor(mode) - mode**2 / 2 - _DROP
+    floor = _at(log_factor, mode) - mode**2 / 2 - _DROP
     sides = np.array([[-1.0], [1.0]])
 
     def halve(round: Array, reach: Array) -> Array:
         shorter = reach * jnp.exp(-_FIRST_LOG_SHRINK / 2**round)
         z = mode + sides * shorter
-        return jnp.where(jax.vmap(log_factor)(z) - z**2 / 2 > floor, reach, shorter)
+        return jnp.where(jax.vmap(functools.partial(_at, log_factor))(z) - z**2 / 2 > floor, reach, shorter)
 
     left, right = jax.lax.fori_loop(0, _EDGE_ROUNDS, halve, jnp.full((2, size), np.sqrt(2 * _DROP)))
     return mode + (right - left) / 2, (right + left) / 2
 
 
-def log_normal_mean(log_factor: Elementwise, mode: Array, spread: Array, count: int) -> Array:
+def log_normal_mean(log_factor: LogFactor, mode: Array, spread: Array, count: int) -> Array:
     """log ∫ φ(z)·exp(log_factor(z)) dz for each element, with `count` nodes around `mode`."""
     if count < GRID_NODES:
         nodes, weights = normal_nodes(count)
@@ -100,6 +107,7 @@ def log_normal_mean(log_factor: Elementwise, mode: Array, spread: Array, count: 
     else:
         nodes = np.linspace(-1, 1, count)
         log_rule = np.full(count, np.log(2 / (count - 1)) - LOG_SQRT_2PI)
-    z = mode + spread * nodes[:, None]
-    log_weights = log_rule[:, None] - 0.5 * z * z + log(spread)
-    return jax.nn.logsumexp(jax.vmap(log_factor)(z) + log_weights, axis=0)
+    z = mode[:, None] + spread[:, None] * nodes
+    logs = log_factor(mode, spread, nodes) + log_rule - 0.5 * z * z
+    top = jax.lax.stop_gradient(logs.max(1))
+    return top + log(spread * exp(logs - top[:, None]).sum(1))

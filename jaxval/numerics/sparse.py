@@ -112,7 +112,7 @@ class Runs:
 
 
 class Jagged(NamedTuple):
-    """Rows arranged so that sums by owner need no scatter.
+    """Rows arranged so that their owners follow from a few numbers.
 
     Owners are sorted by falling number of rows. A band (depth, width) holds `depth` rows of each of the first
     `width` owners.
@@ -132,12 +132,6 @@ class Jagged(NamedTuple):
         bands = tuple(zip(depths[::-1].tolist(), widths[::-1].tolist(), strict=True))
         return Jagged(bands), np.lexsort((np.argsort(by_count)[index], depth)), owners[by_count]
 
-    def spread(self, by_owner: Array) -> Array:
-        return jnp.concatenate([jnp.tile(by_owner[:width], depth) for depth, width in self.bands])
-
-    def gather(self, by_row: Array) -> Array:
-        pieces = jnp.split(by_row, np.cumsum([depth * width for depth, width in self.bands])[:-1])
-        return sum(
-            jnp.pad(piece.reshape(depth, width).sum(0), (0, self.bands[0][1] - width))
-            for piece, (depth, width) in zip(pieces, self.bands, strict=True)
-        )
+    def owners(self) -> Array:
+        """The place of each row's owner."""
+        return jnp.concatenate([jnp.tile(jnp.arange(width, dtype=jnp.int32), depth) for depth, width in self.bands])

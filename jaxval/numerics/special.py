@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from jaxval.numerics.compiling import barrier
 from jaxval.numerics.trees import Array
 from jaxval.numerics.tuned.tricks import Trick, uses
 
@@ -21,6 +22,10 @@ LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _PIVOT = 4.5  # the x that is mapped to the middle of the tail polynomial's range
 _FAR_TAIL = 200.0
 _SERIES_BELOW = 1e-2  # where a ratio of two small numbers gives way to its Taylor series
+_LONGEST_CHAIN = 8  # of a polynomial's coefficients
+_LOG_2_PARTS = (0.6931471803691238, 1.9082149292705877e-10)  # a whole number times the first is exact
+_EXPONENT_RANGE = (-708.0, 709.0)  # of x, for eˣ to be a normal float
+_BIASED = 2.0**52 + 1023  # a whole number added to this has its power of two's exponent in the lowest bits
 _ROOT_HALF_BITS = np.float64(0.5**0.5).view(np.int64)
 
 
@@ -47,6 +52,12 @@ _TAIL_POLYNOMIAL = interpolated(_smooth_tail_ratio, 20)
 
 
 def horner(coefficients: tuple[float, ...], x: Array) -> Array:
+    """The polynomial with these coefficients, the highest power's first."""
+    if len(coefficients) > _LONGEST_CHAIN:
+        # A processor works on the even and the odd powers side by side, where each step of one chain would wait.
+        square = x * x
+        rising = coefficients[::-1]
+        return horner(rising[0::2][::-1], square) + x * horner(rising[1::2][::-1], square)
     total = coefficients[0]
     for coefficient in coefficients[1:]:
         total = total * x + coefficient
@@ -70,6 +81,22 @@ def log(x: Array) -> Array:
 log.defjvps(lambda dx, _, x: dx / x)
 
 
+@jax.custom_jvp
+def exp(x: Array) -> Array:
+    """eˣ to rounding, as a power of two times a short series. XLA's is not vectorised on a CPU."""
+    x = jnp.asarray(x)
+    if x.dtype != jnp.float64 or not uses(Trick.LOG):
+        return jnp.exp(x)
+    twos = jnp.floor(x * (1 / math.log(2)) + 0.5)
+    rest = x - twos * _LOG_2_PARTS[0] - twos * _LOG_2_PARTS[1]
+    power = jax.lax.bitcast_convert_type(jax.lax.bitcast_convert_type(twos + _BIASED, jnp.int64) << 52, jnp.float64)
+    regular = power * horner(tuple(1 / math.factorial(k) for k in range(13, -1, -1)), rest)
+    return barrier(jnp.where(x < _EXPONENT_RANGE[0], 0.0, jnp.where(x > _EXPONENT_RANGE[1], jnp.inf, regular)))
+
+
+exp.defjvps(lambda dx, result, _: dx * result)
+
+
 def tail_ratio(x: Array) -> Array:
     """Φ(−x)/φ(x) for x ≥ 0, as one polynomial over the whole half-line: no branches, so it vectorises."""
     inverse = 1 / (x + _PIVOT)
@@ -84,7 +111,7 @@ def log_normal_pdf(x: Array) -> Array:
 def normal_hazard(x: Array) -> Array:
     """φ(x)/Φ(x), the derivative of log Φ."""
     ratio = tail_ratio(jnp.abs(x))
-    density = jnp.exp(log_normal_pdf(x))
+    density = exp(log_normal_pdf(x))
     return jnp.where(x < 0, 1.0, density) / jnp.where(x < 0, ratio, 1 - density * ratio)
 
 
@@ -103,7 +130,7 @@ def log_normal_cdf(x: Array) -> Array:
     """log Φ(x), to an absolute error near 1e-15 on the right and that relative error on the left."""
     ratio = tail_ratio(jnp.abs(x))
     log_density = log_normal_pdf(x)
-    inner = jnp.where(x < 0, ratio, 1 - jnp.exp(log_density) * ratio)
+    inner = jnp.where(x < 0, ratio, 1 - exp(log_density) * ratio)
     return jnp.where(x < 0, log_density, 0.0) + log(inner)
 
 

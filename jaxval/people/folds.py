@@ -20,7 +20,7 @@ from jaxval.options.run import Running
 from jaxval.people.registry import people_differ, population_of
 from jaxval.people.views import Mixture
 from jaxval.problem.estimators.likelihood_folds import with_partial_tasks
-from jaxval.problem.folds import FoldWork, Removed
+from jaxval.problem.folds import FoldWork, Removed, compile_folds_ahead
 from jaxval.problem.problem import Problem
 
 Whole = Mixture | Sequence[Estimate]  # a model's fit to all the answers
@@ -28,6 +28,8 @@ Whole = Mixture | Sequence[Estimate]  # a model's fit to all the answers
 
 def fit_whole(problem: Problem, running: Running) -> Whole:
     if not people_differ(problem.model.spec):
+        if running.scheduler is None:
+            compile_folds_ahead(problem)
         return problem.estimate()
     mixture = population_of(problem.model.spec).estimate(problem, running)
     assert isinstance(mixture, Mixture)

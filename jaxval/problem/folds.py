@@ -10,8 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from jaxval.engine.estimators.estimate import Estimate
+from jaxval.engine.estimators.likelihood import MaximumLikelihood
+from jaxval.engine.estimators.single import point_at, refitted_singly
 from jaxval.engine.run.batches import Arrays
 from jaxval.engine.run.devices import planned_batch
+from jaxval.numerics.threads import ahead
 from jaxval.options.run import Running
 from jaxval.problem.estimators.method import Removed
 from jaxval.problem.problem import Problem
@@ -21,6 +24,13 @@ _FOLD_COST = 4  # in bootstrap replicates, since a fold takes a Hessian
 
 def removed_rows(places: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> Any:
     return sparse.csc_array((np.ones(len(places[0])), places), shape).sign()
+
+
+def compile_folds_ahead(problem: Problem) -> None:
+    """Start to compile what folds under quadrature need, on another core, while all the answers are being fitted."""
+    estimator = problem.estimators[0]
+    if isinstance(estimator, MaximumLikelihood) and refitted_singly(terms := estimator.terms):
+        ahead(lambda: point_at(jax.device_put(terms), np.zeros(estimator.tally.shape[0]), estimator.start))
 
 
 class FoldWork:

@@ -36,6 +36,6 @@ def test_each_censored_answer_goes_to_its_respondent_or_the_overflow_is_said(flo
     assert np.isnan(amount).all() if len(placed) < len(wanted) else (amount == 1).all()
     assert set(placed) <= set(wanted) and len(set(placed)) == len(placed)
     assert mean < 0 or len(placed) == len(wanted)
-    np.testing.assert_array_equal(np.asarray(block.layout.spread(RESPONDENT[first_row]))[held], RESPONDENT[placed])
+    np.testing.assert_array_equal(RESPONDENT[first_row][block.owner][held], RESPONDENT[placed])
     exact = np.bincount(RESPONDENT, answers["lower"] == answers["upper"])
     np.testing.assert_array_equal(block.gaussian.squares @ np.ones(count), exact[RESPONDENT[first_row]])

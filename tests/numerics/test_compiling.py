@@ -9,7 +9,7 @@ import jaxval
 from jaxval.numerics import compiling
 from jaxval.numerics.tuned.tricks import Trick, forced_tuning, target, targeting
 
-KINDS = (compiling.program, compiling.batch_program, compiling.loop_program, compiling.quick_program)
+KINDS = (compiling.program, compiling.batch_program, compiling.brief_program, compiling.quick_program)
 
 
 @pytest.mark.parametrize("tuned", [True, False])

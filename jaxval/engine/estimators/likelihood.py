@@ -115,7 +115,7 @@ def _first_order(terms: TermFunction, params: Array, totals: Array) -> tuple[Arr
 
 
 @quick_program
-def _pinned(terms: TermFunction, params: Array) -> TermFunction:
+def pinned(terms: TermFunction, params: Array) -> TermFunction:
     return terms.pinned(params)
 
 
@@ -124,7 +124,7 @@ def _with_twice_the_nodes(terms: TermFunction, params: np.ndarray, totals: np.nd
     nodes = 2 * terms.nodes
     if nodes:
         placed_alike = (terms.nodes < GRID_NODES) == (nodes < GRID_NODES)
-        terms = _pinned(jax.device_put(terms if placed_alike else terms.with_nodes(nodes)), params).with_nodes(nodes)
+        terms = pinned(jax.device_put(terms if placed_alike else terms.with_nodes(nodes)), params).with_nodes(nodes)
     return jax.device_get(_first_order(terms, params, totals))
 
 
@@ -280,7 +280,7 @@ class MaximumLikelihood:
         return fragile_support(estimate.influence @ free_directions(self.bounds, estimate.active))
 
     def _pinned_at(self, params: np.ndarray) -> TermFunction:
-        return jax.device_get(_pinned(jax.device_put(self.terms), params)) if self.terms.nodes else self.terms
+        return jax.device_get(pinned(jax.device_put(self.terms), params)) if self.terms.nodes else self.terms
 
     def likely_replicator(self) -> Chord | None:
         """Zeros in the shape that `replicator` will most likely have, so that it can be compiled during the fit."""
@@ -339,6 +339,6 @@ def _evaluate(
     large = _tangent_cost(terms, tally) * len(params) > _WORTH_OPTIMISING
     compiled = _large_derivatives if large else _derivatives
     if terms.nodes:
-        terms = _pinned(terms, params)
+        terms = pinned(terms, params)
     value, gradient, information, scores = compiled(terms, tally, params, totals, with_scores)
     return Point(params, float(value), np.asarray(gradient), np.asarray(information)), np.asarray(scores)[:people]

@@ -64,9 +64,7 @@ class Pilot:
         bounds = self.bounds if self.near_bounds else None
         near = terms.pinned(self.start) if terms.nodes else terms
         gradient_at = jax.grad(lambda params: totals @ near(params))
-        params, converged = converge(
-            gradient_at, self.start, gradient_at(self.start), self.inverse, _CHORD_TOLERANCE * scale, bounds
-        )
+        params, converged = converge(gradient_at, self.start, None, self.inverse, _CHORD_TOLERANCE * scale, bounds)
         _, gradient, information, summed = second_order(near, params, totals, scores, terms.cost)
         covariance, rank = generalised_inverse(information, _PIVOT_SCALE / scale**2)
         if self.near_bounds:

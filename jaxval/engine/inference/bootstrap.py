@@ -96,7 +96,8 @@ class BootstrapWork:
             return even_batch(widest, self.replicates)
         # Weights pass through the cache once, so many respondents alone do not narrow a batch very far.
         terms = sum(estimator.cost for estimator in self.estimators)
-        widest = max(widest, min(batch_size_in(None, terms), _LEAST_LANES))
+        # A narrow batch also wastes most of each matrix product, which costs more than spilling the cache once over.
+        widest = max(widest, min(batch_size_in(None, -(-terms // 2)), _LEAST_LANES))
         return max(widest, _REGISTER) if _REGISTER * self.cost <= _MOST_NUMBERS else widest
 
     def range_size(self, numbers: int, least: int, running: Running) -> int:

@@ -44,7 +44,7 @@ class _ChordState(NamedTuple):
 def converge(
     gradient_at: Callable[[Array], Array],
     start: Array,
-    gradient: Array,
+    gradient: Array | None,
     inverse: Array,
     tolerance: Array,
     bounds: Bounds | None = None,
@@ -52,8 +52,10 @@ def converge(
 ) -> tuple[Array, Array]:
     """The stationary point near `start`, where the gradient is `gradient`, and whether it was reached.
 
-    The first step is `step` if one is given, and else the one that the gradient calls for.
+    The first step is `step` if one is given, and else the one that the gradient calls for. With no `gradient`, the
+    loop computes that one too, so that the program holds a single copy of `gradient_at`.
     """
+    unknown = gradient is None
 
     def advance(state: _ChordState) -> _ChordState:
         gradient = gradient_at(state.params)
@@ -67,6 +69,9 @@ def converge(
             step = step + (along - change @ step / curvature) * state.step
             multipliers = state.multipliers
             flat = ~(change @ scaled_change > _LEAST_CURVATURE * curvature) | ~(curvature > 0)
+            if unknown:
+                step = jnp.where(state.count < 0, scaled, step)
+                flat &= state.count >= 0
         else:
             step, multipliers = _within(bounds, inverse, state.params, scaled, state.multipliers)
             flat = jnp.array(False)
@@ -78,9 +83,11 @@ def converge(
         lost = flat | ~jnp.isfinite(size) | (state.count >= MAX_STEPS)
         return _ChordState(state.params + step, step, gradient, scaled, multipliers, state.count + 1, converged, lost)
 
+    if unknown:
+        gradient = step = jnp.zeros_like(start)
     scaled = step = inverse @ gradient if step is None else step
     multipliers = jnp.zeros(0 if bounds is None else len(bounds.floor))
-    if bounds is not None:
+    if bounds is not None and not unknown:
         step, multipliers = _within(bounds, inverse, start, scaled, multipliers)
     first = _ChordState(
         params=start + step,
@@ -88,7 +95,7 @@ def converge(
         gradient=gradient,
         scaled=scaled,
         multipliers=multipliers,
-        count=jnp.array(0),
+        count=jnp.array(-1 if unknown else 0),
         converged=jnp.array(False),
         lost=jnp.array(False),
     )

@@ -6,7 +6,9 @@ Its optimum misses the replicate's by a term of third order, so two true gradien
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,9 +16,11 @@ from jaxval.engine.optimise.newton import Point
 from jaxval.numerics.trees import Array, pytree
 
 _MAX_NUMBERS = 20_000_000
-_ROUNDS = 3
+_MAX_ROUNDS = 6
 _DIFFERENCE = 0.01  # in standard errors
-_MAX_RESIDUAL = 0.05  # of Schulz's iteration, squared
+# Of Schulz's iteration, squared, before the last round:
+_SETTLED_RESIDUAL = 1e-3
+_MAX_RESIDUAL = 0.05
 
 
 def worthwhile(cost: int, respondents: int, parameters: int) -> bool:
@@ -28,6 +32,13 @@ def worthwhile(cost: int, respondents: int, parameters: int) -> bool:
 def _product(left: Array, right: Array) -> Array:
     # Under vmap, XLA runs many tiny matrix products far slower than this sum.
     return sum(left[:, k, None] * right[k] for k in range(len(right)))
+
+
+class _Round(NamedTuple):
+    step: Array
+    inverse: Array
+    residual: Array
+    count: Array
 
 
 @pytree
@@ -52,16 +63,26 @@ class Expansion:
         iteration. If they do not converge, this is the plain step of the fixed `inverse`.
         """
         unit = jnp.eye(len(gradient))
-        refined = inverse
-        step = inverse @ gradient
         information = information.reshape(inverse.shape)
-        for _ in range(_ROUNDS):
-            hessian_change = (step @ self.third).reshape(inverse.shape)
-            residual = unit - _product(information + hessian_change, refined)
-            refined += _product(refined, residual)
-            step += (refined * (gradient - ((information + hessian_change / 2) * step).sum(1))).sum(1)
-        converged = (residual * residual.T).sum() < _MAX_RESIDUAL
-        good = (step, ((information + hessian_change) * step).sum(1), refined)
-        plain = (inverse @ gradient, gradient, inverse)
+
+        def hessian_change(step: Array) -> Array:
+            return (step @ self.third).reshape(inverse.shape)
+
+        def advance(state: _Round) -> _Round:
+            change = hessian_change(state.step)
+            residual = unit - _product(information + change, state.inverse)
+            refined = state.inverse + _product(state.inverse, residual)
+            slope = gradient - ((information + change / 2) * state.step).sum(1)
+            return _Round(
+                state.step + (refined * slope).sum(1), refined, (residual * residual.T).sum(), state.count + 1
+            )
+
+        first = _Round(inverse @ gradient, inverse, jnp.array(1.0), jnp.array(0))
+        last = jax.lax.while_loop(
+            lambda state: (jnp.abs(state.residual) > _SETTLED_RESIDUAL) & (state.count < _MAX_ROUNDS), advance, first
+        )
+        converged = jnp.abs(last.residual) < _MAX_RESIDUAL
+        good = (last.step, ((information + hessian_change(last.step)) * last.step).sum(1), last.inverse)
+        plain = (first.step, gradient, inverse)
         step, gradient, inverse = (jnp.where(converged, *pair) for pair in zip(good, plain, strict=True))
         return step, gradient, inverse

@@ -23,7 +23,7 @@ class Trick(enum.Enum):
     LANES = "replicates on the last axis"
     TILES = "dense tiles for respondents' scores"
     PIECES = "loops over pieces that fit a core's cache"
-    LOG = "a logarithm that vectorises"
+    LOG = "a logarithm and an exponential that vectorise"
     BARRIERS = "barriers against recomputing"
     SERIAL_PRODUCTS = "no threads inside a matrix product"
     SERIAL_LOOPS = "no threads inside a loop"

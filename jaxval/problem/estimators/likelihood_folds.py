@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -16,6 +17,7 @@ from jaxval.data.study import Study
 from jaxval.engine.estimators.estimate import Estimate, Failure
 from jaxval.engine.estimators.likelihood import MaximumLikelihood
 from jaxval.engine.estimators.nearby import Pilot
+from jaxval.engine.estimators.single import SingleRefit, point_at, refitted_singly
 from jaxval.models.joint import EncodedTable, JointTerms, assemble, collapse
 from jaxval.models.response import Response
 from jaxval.numerics.compiling import batch_program, quick_program
@@ -134,7 +136,31 @@ class LikelihoodFolds:
         optimum = replace(self.estimator, terms=terms).maximum(totals, self.estimate.params, self.mean_weight)
         return np.nan if isinstance(optimum, Failure) else optimum.point.params
 
+    def _singly(self) -> Refit:
+        """Under quadrature one fold fills a core, so a program for batches would only take long to compile."""
+        refit = SingleRefit(self.estimate.params, self.estimator.bounds, self.pilot.inverse, self.mean_weight)
+        shared = jax.device_put(self.terms)
+
+        def one(fold: int) -> np.ndarray:
+            each, (totals,) = self._folds(np.array([fold]))
+            terms = each[0] if each else self.terms
+            evaluate = functools.partial(point_at, jax.device_put(terms) if each else shared, totals)
+            if found := refit(evaluate):
+                params, kept = found
+            else:
+                params = np.full(len(refit.start), self._ordinary_refit(terms, totals))
+                kept = evaluate(params).value
+            return np.append(params, point_at(shared, self.full, params).value - kept)
+
+        def run(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+            results = np.array([one(fold) for fold in range(start, stop)])
+            return results[:, :-1], results[:, -1]
+
+        return run
+
     def bind(self, size: int) -> Refit:
+        if refitted_singly(self.terms):
+            return self._singly()
         shared, pilot = jax.device_put((self.terms, self.pilot))
         own_terms = self.own_terms
 

@@ -16,7 +16,7 @@ from jaxval.engine.run.batches import Arrays
 from jaxval.engine.run.devices import batch_size_for, batch_size_in, even_batch, planned_memory
 from jaxval.fitted.outcome import centred
 from jaxval.models.anchors import inconsistent_levels
-from jaxval.numerics.compiling import batch_program
+from jaxval.numerics.compiling import batch_program, brief_program
 from jaxval.numerics.trees import Array
 from jaxval.numerics.tuned.tricks import is_tuned
 from jaxval.options.run import Running
@@ -29,6 +29,7 @@ from jaxval.workflows.simulate.scores import SUMS, StudyScorer, add_studies
 
 COUNTS = ("studies", "fitted", "inconsistent", "coverage", "coverage_squared", "failed_replicates")
 _FITTED_AT_ONCE = 64
+_FEW = 4096  # studies, up to which compiling outlasts running
 _BLOCK = 16  # studies whose scores are summed together
 
 
@@ -39,7 +40,9 @@ def fit_studies(process: Process, fitter: Fitter, first: Array, size: int, batch
 
 
 _fit_studies = batch_program(fit_studies, 3, 4)
+_fit_few_studies = brief_program(fit_studies, 3, 4)
 _score = batch_program(StudyScorer.__call__)
+_score_few = brief_program(StudyScorer.__call__)
 _score_blocks = batch_program(jax.vmap(StudyScorer.__call__, (None, 0, 0, 0)))
 
 
@@ -94,6 +97,7 @@ class _Bound:
         self.process = process
         self.device = device
         self.batch_size = work.batch_size
+        self.few = work.studies <= _FEW and is_tuned(device.platform)
         self.fitter, self.scorer = jax.device_put((candidate.fitter, candidate.targets.scorer), device)
         at_once = work.group * work.groups_at_once
         self.size = min(work.batch_size or batch_size_for(_fitting_cost(candidate), device), at_once)
@@ -139,8 +143,9 @@ class _Bound:
         covariances = np.zeros((len(numbers), size, size))
         converged = np.zeros(len(numbers), bool)
         step = self.size * self.batches
+        fit = _fit_few_studies if self.few else _fit_studies
         for start in range(0, len(numbers), step) if self.candidate.piloted else ():
-            found = _fit_studies(self.process, self.fitter, numbers[start], self.size, self.batches)
+            found = fit(self.process, self.fitter, numbers[start], self.size, self.batches)
             for kept, batch in zip((points, covariances, converged), found, strict=True):
                 kept[start : start + step] = np.asarray(batch)[: len(numbers) - start]
         for index in np.flatnonzero(~converged):
@@ -168,7 +173,8 @@ class _Bound:
     def _scores(self, *blocks: np.ndarray) -> list[np.ndarray]:
         if self.blocks > 1:
             return [np.asarray(each) for each in _score_blocks(self.scorer, *blocks)]
-        return [np.asarray(each)[None] for each in _score(self.scorer, *(each[0] for each in blocks))]
+        score = _score_few if self.few else _score
+        return [np.asarray(each)[None] for each in score(self.scorer, *(each[0] for each in blocks))]
 
     def _counts(self, covered: np.ndarray, levels: np.ndarray, failed_replicates: int) -> np.ndarray:
         free = self.candidate.targets.free
