@@ -279,6 +279,8 @@ _QLU_C10D = ("physical", "role", "social", "emotional", "pain", "fatigue", "slee
 _FACT_8D = ("pain", "fatigue", "nausea", "sleep", "work", "support", "sadness", "worry")
 _CHU9D = ("worried", "sad", "pain", "tired", "annoyed", "schoolwork", "sleep", "routine", "activities")
 _HUI3 = ("vision", "hearing", "speech", "ambulation", "dexterity", "emotion", "cognition", "pain")
+_HWB = ("mobility", "activities", "exhaustion", "loneliness", "cognition", "anxiety", "sadness", "control", "pain")
+_ASCOT = ("control", "cleanliness", "food", "safety", "social", "occupation", "accommodation", "dignity")
 _ICECAP_A = ("stability", "attachment", "autonomy", "achievement", "enjoyment")
 _ICECAP_O = ("attachment", "security", "role", "enjoyment", "control")
 
@@ -299,6 +301,8 @@ BUILT_IN = {
         Instrument("HUI3", _HUI3, (6, 6, 5, 6, 6, 5, 6, 5)),
         Instrument("ICECAP-A", _ICECAP_A, (4,) * 5, top_is_best=True),
         Instrument("ICECAP-O", _ICECAP_O, (4,) * 5, top_is_best=True),
+        Instrument("EQ-HWB-S", _HWB, (5,) * 9),
+        Instrument("ASCOT", _ASCOT, (4,) * 8),
     )
 }
 
