@@ -270,7 +270,7 @@ class Table:
         text = self.columns[name].text(int(bad.argmax()))
         if not self.account.answers.intersection(self.own_names(name)) or "," in text or len(text) > 40:
             return ""
-        if _SHEET_ERROR(text) or "\n" in text:
+        if SHEET_ERROR(text) or "\n" in text:
             return ""
         return f" If it marks a missing answer, pass {typed_as('--missing', whole(text))}."
 
@@ -347,7 +347,7 @@ class Table:
             "Export the column again as text.",
         )
         self.refuse(
-            column.where(_SHEET_ERROR), name, "{cell} is a spreadsheet's error, and no label. Correct the formula."
+            column.where(SHEET_ERROR), name, "{cell} is a spreadsheet's error, and no label. Correct the formula."
         )
         if column.distinct.dtype == np.float32 and np.abs(column.distinct).max() > 2**24:
             self.warn(f'column "{name}" is stored in single precision, which merges long labels. Store it as text.')
@@ -399,4 +399,4 @@ class Table:
 
 
 _ONLY_A_LABEL: Callable[[str], object] = re.compile(r"0\d+|\d{16,}|\d+[eE]\d+").fullmatch
-_SHEET_ERROR: Callable[[str], object] = re.compile(r"#(?:DIV/0!|N/A|NAME\?|NUM!|REF!|VALUE!)").fullmatch
+SHEET_ERROR: Callable[[str], object] = re.compile(r"#(?:DIV/0!|N/A|NAME\?|NUM!|REF!|VALUE!)").fullmatch

@@ -140,6 +140,7 @@ def test_every_layout_gives_the_same_tasks():
         SMALL.rename(columns={"best": "best1", "worst": "Worst_1"}),
         SMALL.drop(columns="best").assign(best_position=[4, 1, 2], screen_order="d,c,b,a"),
         long,
+        long.assign(respondent=["1.0", *map(str, long["respondent"][1:])]),
         words.drop(columns=["best", "worst"]),
         one_row_a_pick,
         wide,
@@ -153,6 +154,21 @@ def test_a_row_of_picks_is_not_taken_for_the_header(tmp_path):
     (tmp_path / "bws.csv").write_text("id,state,best,worst,best2,worst2\n1,12333,MO,AD,self-care,pain\n")
     table = read(tmp_path / "bws.csv", instrument=None).tables["bws"]
     assert table.loc[0, [*PICKS, "picks"]].tolist() == ["MO", "AD", "SC", "PD", 4]
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        (["stability", "attachment", "autonomy", "achievement", "enjoyment"] * 4, "fit ICECAP-A: pass --instrument"),
+        (["MO", "SC", "UA", "PD", "AD"] * 3 + ["MO", "SC", "UA", "PD", "ADD"], 'row 20.*"ADD" is not a dimension'),
+    ],
+)
+def test_without_an_instrument_a_slip_or_the_instrument_is_named(names, message):
+    by_task = pd.DataFrame({"respondent": range(20), "state": "12341", "best": names})
+    by_dimension = pd.DataFrame({"respondent": np.arange(20) // 5, "task": 1, "dimension": names, "level": 2})
+    for table in (by_task, by_dimension.assign(best=[1, 0, 0, 0, 0] * 4)):
+        with pytest.raises(jaxval.InputError, match=message):
+            read(table, instrument=None)
 
 
 def problem(table, **options):

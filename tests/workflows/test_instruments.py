@@ -122,7 +122,8 @@ def test_an_exclusion_pattern_takes_the_instruments_own_numbers():
     [
         (["44444", "12341"], "EQ-5D-5L", "also fit ICECAP-A"),
         (["545655", "111111"], "SF-6D", "up to 6. Pass"),
-        (["555555555", "123451234"], "5,5,5,5,5,5,5,5,5", "also fit CHU9D"),
+        (["555555555", "123451234"], "5,5,5,5,5,5,5,5,5", "also fit CHU9D, EQ-HWB-S"),
+        (["44444444", "12341234"], "4,4,4,4,4,4,4,4", "ASCOT"),
     ],
 )
 def test_new_instruments_are_offered_and_never_inferred(states, inferred, hint):
@@ -153,6 +154,14 @@ def test_named_states_get_their_means_and_are_scored_and_exported(named, tmp_pat
         jaxval.score(pd.DataFrame({"state": ["Cured"]}), named)
 
 
+@pytest.mark.parametrize(("first", "usual"), [("Stabel", "Stable"), ("End-of-life", "End of life"), ("Cured", None)])
+def test_a_rare_name_that_is_nearly_another_is_pointed_out(first, usual):
+    table = vignettes()
+    table.loc[0, "state"] = first
+    slips = [text for text in load_study({"tto": table}, instrument=None).warnings if "slip" in text]
+    assert [f'"{first}"' in text and f'"{usual}"' in text for text in slips] == ([True] if usual else [])
+
+
 def test_no_named_state_dominates_another():
     levels = NamedStates.of(f"S{number}" for number in range(40)).all_levels()
     assert (levels[:, None] <= levels).all(-1).sum() == len(levels)
@@ -165,6 +174,7 @@ def test_no_named_state_dominates_another():
         ("Stable", {"form": "states", "heteroskedastic": "levels"}, "are names.*--heteroskedastic states"),
         ("Stable", {"form": "states", "anchor": "worst=0"}, "none is known to be the worst"),
         ("stable", {"form": "states"}, "row 4.*differ only in capitals"),
+        ("#REF!", {"form": "states"}, "row 1.*a spreadsheet's error"),
         ("21121", {"form": "states"}, 'row 2.*"Progressed" is not a state'),
     ],
 )

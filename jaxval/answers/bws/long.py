@@ -13,6 +13,7 @@ from jaxval.answers.bws.picks import (
     SCREEN_ORDER,
     dimension_keys,
     dimension_names,
+    fitting_advice,
     key_of,
     read_dimensions,
     written_orders,
@@ -26,6 +27,8 @@ from jaxval.errors import InputError
 from jaxval.instruments import Instrument
 
 _PICK_WORDS = {name: name for name in PICKS} | {"secondbest": "best2", "secondworst": "worst2"}
+_NO_DIMENSION = "the dimension is missing. Fill it in, or remove the row."
+_MOST_ROWS = 0.95
 
 
 def dimension_column(table: Table) -> str | None:
@@ -37,8 +40,11 @@ def from_long(table: Table, states: StateReader, name: str) -> Table:
     table.claim(name, "dimension")
     instrument = _instrument(table, states, name)
     dimension = read_dimensions(table, name, instrument)
-    table.refuse(dimension == NO_PICK, name, "the dimension is missing. Fill it in, or remove the row.")
-    task = _tasks(table)
+    table.refuse(dimension == NO_PICK, name, _NO_DIMENSION)
+    keys = _task_keys(table)
+    same = f"Rows with the same {' and '.join(map(table.called, keys))} are one task."
+    table.note(f"read as long, with one row a dimension. {same}")
+    task = pd.DataFrame({key: table.labels(key) for key in keys}).groupby(keys, sort=False).ngroup().to_numpy()
     first = np.unique(task, return_index=True)[1]
     size = len(instrument.dimensions)
 
@@ -46,7 +52,7 @@ def from_long(table: Table, states: StateReader, name: str) -> Table:
         """One number a row, as (tasks, dimensions)."""
         twice = pd.Series(task * size + dimension).duplicated().to_numpy()
         table.refuse(twice, name, '{cell} is in this task twice. Give each task its own "task" number.')
-        cause = f'this task lacks a dimension, so its "{column}" is not known. Give it all {size} rows.'
+        cause = f'this task lacks a dimension, so its "{column}" is not known. Give it all {size} rows. {same}'
         table.refuse(np.bincount(task)[task] < size, name, cause)
         wide = np.zeros((len(first), size), int)
         wide[task, dimension] = cells
@@ -69,7 +75,7 @@ def from_long(table: Table, states: StateReader, name: str) -> Table:
         picked = np.full(len(first), NO_PICK)
         picked[task[marked]] = dimension[marked]
         made[role] = column, dimension_names(picked, instrument.dimensions)
-    columns = _of_tasks(table, states, task, first, {name, *(column for column, _ in made.values())})
+    columns = _of_tasks(table, states, task, first, keys, {name, *(column for column, _ in made.values())})
     for role, (column, cells) in made.items():
         origins = np.full(len(first), table.own_names(column)[0], dtype=object)
         columns[role] = replace(Column.of(role, cells), origins=origins, sources=())
@@ -81,28 +87,28 @@ def _instrument(table: Table, states: StateReader, name: str) -> Instrument:
     """One whose dimensions these are. Their levels are settled later, with the states."""
     if states.instrument:
         return states.instrument
-    given = {key_of(text) for text in table.columns[name].texts if not is_missing(text)}
+    column = table.columns[name]
+    table.refuse(column.where(is_missing), name, _NO_DIMENSION)
     for instrument in states.candidates():
-        if given <= dimension_keys(instrument).keys() and not all(map(str.isdecimal, given)):
+        # A few other names are slips, which are then refused with their rows.
+        known = column.spread([key_of(text) in dimension_keys(instrument) for text in column.texts], bool)
+        if known.mean() >= _MOST_ROWS and not all(key_of(text).isdecimal() for text in column.texts):
             states.family = instrument
             return instrument
     raise InputError(
         f"{table.name}, column {table.called(name)}: the order of these dimensions in a state is not known. "
-        'Pass --instrument, with a built-in name or as "pain=4,mood=3".'
+        'Pass --instrument, with a built-in name or as "pain=4,mood=3".' + fitting_advice(column.texts)
     )
 
 
-def _tasks(table: Table) -> np.ndarray:
-    """Each row's task, numbered in order of appearance."""
+def _task_keys(table: Table) -> list[str]:
+    """The columns that together tell tasks apart."""
     own = table.find("task") or table.find("state")
     if own is None:
         raise table.absent("task", ", which one row a dimension needs")
     if own != table.find("state"):
         table.consult(own, "task")
-    keys = [each for each in (table.find("respondent") or table.find("block"), own) if each]
-    same = " and ".join(map(table.called, keys))
-    table.note(f"read as long, with one row a dimension. Rows with the same {same} are one task.")
-    return pd.DataFrame({key: table.labels(key) for key in keys}).groupby(keys, sort=False).ngroup().to_numpy()
+    return [each for each in (table.find("respondent") or table.find("block"), own) if each]
 
 
 def _whole_numbers(table: Table, name: str, what: str) -> np.ndarray:
@@ -129,13 +135,16 @@ def _marks(table: Table) -> dict[str, tuple[str, np.ndarray]]:
 
 
 def _of_tasks(
-    table: Table, states: StateReader, task: np.ndarray, first: np.ndarray, read: set[str]
+    table: Table, states: StateReader, task: np.ndarray, first: np.ndarray, keys: list[str], read: set[str]
 ) -> dict[str, Column]:
     """The other columns that describe a whole task."""
     needed = {*states.columns(table), *(table.named(asked) or table.find(asked) for asked in table.account.wanted)}
     columns = {}
     for name, column in table.columns.items():
         if name in read:
+            continue
+        if name in keys:  # a label may be spelled in several ways, as 1 and 1.0
+            columns[name] = column.take(first)
             continue
         varies = varies_within(task, column.codes)
         if name in needed:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
 from jaxval.data import names
 from jaxval.data.cells import is_missing, whole
-from jaxval.data.phrases import listed
+from jaxval.data.phrases import listed, typed_as
 from jaxval.data.table import Table
-from jaxval.instruments import Instrument
+from jaxval.instruments import BUILT_IN, Instrument
 
 PICKS = ("best", "worst", "best2", "worst2")  # in the order that they are made
 NUMBER_OF_PICKS = "picks"
@@ -32,6 +33,15 @@ def key_of(text: str) -> str:
     return names.key(text) if any(map(str.isalpha, text)) else whole(text)
 
 
+def fitting_advice(texts: Iterable[str]) -> str:
+    """A sentence that names the built-in instruments with all these dimensions, if there are any."""
+    given = {key_of(text) for text in texts if not is_missing(text)}
+    fitting = [name for name, each in BUILT_IN.items() if given <= dimension_keys(each).keys()]
+    if not fitting or all(map(str.isdecimal, given)):
+        return ""
+    return f" These names fit {listed(fitting)}: pass {typed_as('--instrument', fitting[0])} if that is yours."
+
+
 def read_dimensions(table: Table, name: str, instrument: Instrument, levels: np.ndarray | None = None) -> np.ndarray:
     """The dimension that each cell names, or NO_PICK. Given the rows' `levels`, a cell may name one, as MO3 does."""
     column = table.answers(name)
@@ -46,7 +56,7 @@ def read_dimensions(table: Table, name: str, instrument: Instrument, levels: np.
             f"{{cell}} is not a dimension of {instrument.name}. Write one of {listed(instrument.dimensions, 12)}, or "
             f"its number from 1 to {len(instrument.levels)}; or pass --instrument if this is another instrument."
         )
-        table.refuse(unknown, name, cause + table.missing_remedy(name, unknown))
+        table.refuse(unknown, name, cause + fitting_advice(column.texts) + table.missing_remedy(name, unknown))
     if levels is not None:
         shown = levels[np.arange(len(levels)), dimension]
         if (absent := (level > 0) & (level != shown)).any():

@@ -10,14 +10,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from jaxval.cautions import Caution
 from jaxval.data.cells import Column, is_missing, looks_like_missing_code, whole
 from jaxval.data.opening import open_source
 from jaxval.data.phrases import count, listed, rows_named, shown, typed_as
 from jaxval.data.states import dimensions
 from jaxval.data.states.codes import code_column, holds_codes, is_code, levels_of, plain_code
-from jaxval.data.states.inferring import are_names, fitting_instruments, infer_instrument, named_states
+from jaxval.data.states.inferring import are_names, fitting_instruments, infer_instrument, likely_slips, named_states
 from jaxval.data.states.levels import read_levels
-from jaxval.data.table import DOUBTFUL, Table
+from jaxval.data.table import DOUBTFUL, SHEET_ERROR, Table
 from jaxval.errors import InputError
 from jaxval.instruments import BUILT_IN, DEAD, FULL_HEALTH, MAX_DIMENSIONS, Instrument, NamedStates, name_key
 from jaxval.options.reading import MAX_STATES, Reading
@@ -262,20 +263,28 @@ class StateReader:
     def settle(self, notes: list[str], warnings: list[str]) -> Instrument:
         """The instrument, inferred if none was given, once every state read so far is checked against it."""
         if self.instrument is None and are_names(self._read_so_far()):
-            self._refuse_two_spellings()
+            self._check_names()
             self.instrument = named_states(self._read_so_far(), notes)
+            for rare, usual in likely_slips(self._rows_by_code()):
+                text = (
+                    f"The state {shown(rare)} is in few rows, and gets a value of its own. If it is a slip for "
+                    f"{shown(usual)}, spell them alike."
+                )
+                warnings.append(Caution(DOUBTFUL, text))
         if self.instrument is None:
-            seen: Counter[str] = Counter()
-            for _, _, codes in self._pending:
-                seen.update(dict(Counter(codes.spread(codes.distinct).tolist())))
-            self.instrument = infer_instrument(seen, self.family, self.top, notes, warnings)
+            self.instrument = infer_instrument(self._rows_by_code(), self.family, self.top, notes, warnings)
             for table, found, codes in self._pending:
                 self._checked(table, found, codes, self.instrument)
         return self.instrument
 
-    def _refuse_two_spellings(self) -> None:
+    def _rows_by_code(self) -> Counter[str]:
+        return sum((Counter(codes.spread(codes.distinct).tolist()) for _, _, codes in self._pending), Counter())
+
+    def _check_names(self) -> None:
         spellings: dict[str, str] = {}
         for table, found, codes in self._pending:
+            cause = "{cell} is a spreadsheet's error, and no state. Correct the formula."
+            table.refuse(codes.where(SHEET_ERROR), found[0], cause)
             for at, name in enumerate(codes.distinct):
                 if (first := spellings.setdefault(name_key(name), name)) != name:
                     cause = f"{shown(name)} and {shown(first)} differ only in capitals or spaces. Spell them alike."

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from difflib import get_close_matches
 
 import numpy as np
 
 from jaxval.data.phrases import listed, shown
 from jaxval.data.states.codes import is_name, levels_of
 from jaxval.errors import InputError
-from jaxval.instruments import BUILT_IN, DEAD, FULL_HEALTH, MAX_DIMENSIONS, Instrument, NamedStates
+from jaxval.instruments import BUILT_IN, DEAD, FULL_HEALTH, MAX_DIMENSIONS, Instrument, NamedStates, name_key
+
+_RARE = 0.2  # of another name's rows; a design shows its states about equally often
+_ALIKE = 0.8  # the share of two names' letters that match
 
 
 def are_names(codes: Iterable[str]) -> bool:
@@ -33,6 +38,17 @@ def named_states(codes: Iterable[str], notes: list[str]) -> NamedStates:
     instrument = NamedStates.of(set(codes) - {"", DEAD})
     notes.append(f"States are taken to be vignettes, with names and no dimensions: {listed(instrument.names, 8)}.")
     return instrument
+
+
+def likely_slips(seen: Counter[str]) -> Iterator[tuple[str, str]]:
+    """Each rare name that is spelled nearly as a common one, with that one. Their numbers must agree."""
+    numbers = {name: re.findall(r"\d+", name) for name in seen}
+    for name, rows in seen.items():
+        common = {
+            name_key(each): each for each in seen if rows <= _RARE * seen[each] and numbers[each] == numbers[name]
+        }
+        for match in get_close_matches(name_key(name), common, 1, _ALIKE):
+            yield name, common[match]
 
 
 def infer_instrument(
