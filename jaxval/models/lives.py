@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 
 from jaxval.models.parameters import Groups, Parameter, Params
@@ -20,6 +21,7 @@ _DISCOUNT = "dce.discount"
 _DEAD_CONSTANT = "dead.constant"
 # Under exponential discounting no life is worth more than 1/r. Past this share of it, years grow linearly.
 _MOST_OF_LIMIT = 0.9999
+_NEAR_DEAD = 0.01  # in value; the bridge there moves an answer by a small part of this
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,9 @@ class DiscountedTrade:
 
         f(t) = value × f(T)                             and the answer is t/T, if better than dead
         f(t) = f(L) + value × (f(L + T) − f(L))         and the answer is (t − L)/T, with lead time
+
+    The two meet at dead with different slopes. A likelihood often peaks on such a corner, where no optimiser can
+    converge, so a narrow bridge rounds it.
     """
 
     time: Time
@@ -97,10 +102,27 @@ class DiscountedTrade:
     lead_time: float
     always_lead_time: bool
 
-    def answer(self, p: Params, value: Array) -> Array:
-        # Exponential discounting weighs the same years alike after any lead time, so one formula serves both tasks.
-        stationary = self.time.discounting == "exponential"
-        lead = jnp.where(self.always_lead_time | (value < 0), 0.0 if stationary else self.lead_time, 0.0)
+    def _after(self, p: Params, lead: Array, value: Array) -> Array:
         before = self.time.worth(p, lead)
         worth = before + value * (self.time.worth(p, lead + self.horizon) - before)
         return (self.time.years(p, worth) - lead) / self.horizon
+
+    def _composite(self, p: Params, value: Array) -> Array:
+        return self._after(p, jnp.where(value < 0, self.lead_time, 0.0), value)
+
+    def _bridge(self, p: Params, value: Array) -> Array:
+        """The cubic that has the answer's height and slope at both ends of the band about dead."""
+        ends = jnp.array([-_NEAR_DEAD, _NEAR_DEAD])
+        (low, high), (first, last) = jax.jvp(lambda at: self._composite(p, at), (ends,), (jnp.full(2, 2 * _NEAR_DEAD),))
+        share = (value + _NEAR_DEAD) / (2 * _NEAR_DEAD)
+        rise = high - low
+        return low + share * rise + share * (1 - share) * ((1 - share) * (first - rise) - share * (last - rise))
+
+    def answer(self, p: Params, value: Array) -> Array:
+        # Exponential discounting weighs the same years alike after any lead time, so one formula serves both tasks.
+        if self.time.discounting == "exponential":
+            return self._after(p, jnp.zeros(()), value)
+        if self.always_lead_time:
+            return self._after(p, jnp.asarray(self.lead_time, float), value)
+        near = jnp.abs(value) < _NEAR_DEAD
+        return jnp.where(near, self._bridge(p, value), self._composite(p, jnp.where(near, _NEAR_DEAD, value)))

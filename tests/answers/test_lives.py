@@ -54,10 +54,30 @@ def test_discounted_tto_recovers_ten_percent_a_year():
     ],
 )
 def test_the_trade_solves_the_equation_of_indifference(float64, discounting, stored, worth):
-    value = np.linspace(-1, 1, 21)
+    value = np.r_[np.linspace(-1, 1, 20), -0.01, 0.01]
     trade = DiscountedTrade(Time(discounting), lives.HORIZON, lives.LEAD_TIME, always_lead_time=False)
     found = trade.answer({"dce.discount": np.array([stored])}, value)
     np.testing.assert_allclose(found, lives.traded(value, worth), atol=1e-6)  # the search is on a grid
+    near_dead = np.linspace(-0.012, 0.012, 241)
+    found = trade.answer({"dce.discount": np.array([stored])}, near_dead)
+    np.testing.assert_allclose(found, lives.traded(near_dead, worth), atol=0.002)
+    assert np.abs(np.diff(found, 2)).max() < 0.05 * np.diff(found).mean()  # no corner
+
+
+def test_a_fit_converges_where_the_two_tasks_meet():
+    """One state's own answers put it above dead, and all the others put it below."""
+
+    def worth(years):
+        return years**0.7
+
+    rng = np.random.default_rng(0)
+    choices = lives.best_of(lives.triplets(rng, 100, worth=worth))
+    traded = lives.trade_offs(rng, 100)
+    values = traded["state"].map(lives.VALUES).to_numpy()
+    answers = lives.traded(values, worth) + rng.normal(0, 0.1, len(values))
+    tto = traded.assign(value=(answers + 0.15 * (traded["state"] == "332")).clip(-1, 1))
+    fit = lives.fit(tto=tto, dce=choices, discounting="power", discount_tto=True)
+    assert abs(fit.value_set.set_index("state").at["332", "value"]) < 0.01
 
 
 TRADED = lives.trade_offs(np.random.default_rng(3), 20)
