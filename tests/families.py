@@ -23,7 +23,7 @@ def _tasks():
     valued = pd.DataFrame({"block": np.arange(24) % 4, "state": states})
     risk = dce.assign(**{f"risk_{side}": generator.choice([0.2, 0.5, 0.7, 0.9], 32) for side in "ab"})
     risk.loc[::3, "state_b"] = "dead"
-    return {
+    tasks = {
         "tto": valued,
         "sg": valued,
         "dce": dce,
@@ -31,11 +31,21 @@ def _tasks():
         "rank": pd.concat([valued, pd.DataFrame({"block": range(4), "state": "dead"})]),
         "risk": risk,
     }
+    lives = {
+        "block": np.repeat(dce["block"].to_numpy(), 3),
+        "ranking": np.repeat(np.arange(32), 3),
+        "state": np.column_stack([pairs, ["dead"] * 32]).ravel(),
+        "years": np.column_stack([tasks["years"][["years_a", "years_b"]], np.zeros(32)]).ravel(),
+    }
+    screens = [" ".join(generator.permutation(["a", "b", "c"])) for _ in range(32)]
+    picks = {"block": dce["block"], "state": pairs[:, 0], "screen_order": screens, "picks": 2}
+    return tasks | {"lives": pd.DataFrame(lives), "bws": pd.DataFrame(picks)}
 
 
 TASKS = _tasks()
 SIGMA_BY_LEVEL = {"log_sigma": -1.6, **{f"log_sigma_{term}": loss / 2 for term, loss in LOSSES.items()}}
 FRACTIONS = {"a": 0.4, "b": 0.33, "c": 0.47, "L2": 0.35}
+SCREEN_CONSTANTS = {"dimension_b": 0.3, "dimension_c": -0.2, "position_2": -0.2, "position_3": -0.4}
 
 # name: (tables, truth, options)
 FAMILIES = {
@@ -75,11 +85,23 @@ FAMILIES = {
         LOSSES | {"sigma": 0.2, "theta": 4, "intercept_sd_tto": 0.15},
         {"anchor": "worst-predicted", "random_intercept": "tto"},
     ),
+    "best-worst on a power mapping": (
+        ("tto", "bws"),
+        LOSSES | SCREEN_CONSTANTS | {"sigma": 0.15, "theta_bws": 5},
+        {"bws_model": "paired", "position_constants": True, "anchor": "mapping", "mapping_shape": "power"}
+        | {"state_means": "censored", "censor": -0.3},
+    ),
+    "discounted lives and trades": (
+        ("tto", "lives"),
+        LOSSES
+        | {"a*b": -0.02, "WORST": 0.05, "sigma": 0.2, "theta_rank": 1, "discount_rate": 0.2, "dead_constant": -0.5},
+        {"terms": "a*b,WORST", "discounting": "hyperbolic", "discount_tto": True, "dead_constant": True},
+    ),
 }
 
 
 def tasks_of(tables):
-    return {"dce" if name == "years" else name: TASKS[name] for name in tables}
+    return {{"years": "dce", "lives": "rank"}.get(name, name): TASKS[name] for name in tables}
 
 
 def draw(tables, truth, respondents=120, seed=1, **options):

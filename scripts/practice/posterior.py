@@ -23,7 +23,7 @@ TRUTHS = {
 }
 RESPONDENTS = 80
 TASKS = 8
-STUDIES = 100
+STUDIES = 180
 COVERAGE = (0.93, 0.97)
 SAMPLING = {"chains": 2, "warmup": 100, "draws": 400, "workers": 1}
 
@@ -47,8 +47,8 @@ def study(truth: dict[str, float], seed: int) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def coverage(model: str, studies: int) -> float:
-    """Over all terms of all studies."""
+def coverage(model: str, studies: int) -> pd.DataFrame:
+    """Whether each interval covers: a row a study, and a column a term."""
     truth = pd.Series(TRUTHS[model])
     covered = []
     for seed in range(studies):
@@ -64,16 +64,22 @@ def coverage(model: str, studies: int) -> float:
         )
         table = fit.parameters.set_index("term").loc[truth.index]
         covered.append(truth.between(table["lower"], table["upper"]))
-    return float(np.mean(covered))
+    return pd.DataFrame(covered)
 
 
 def main() -> int:
     studies = int(sys.argv[1]) if len(sys.argv) > 1 else STUDIES
     warnings.simplefilter("ignore", jaxval.JaxvalWarning)
     missed = False
-    for model, truth in TRUTHS.items():
-        found = coverage(model, studies)
-        print(f"{model}: {found:.1%} of {studies * len(truth):,} intervals in {studies} studies cover", flush=True)
+    for model in TRUTHS:
+        covered = coverage(model, studies)
+        by_study = covered.mean(axis="columns")  # a study's intervals are not independent
+        found = by_study.mean()
+        print(
+            f"{model}: {found:.1%} of {covered.size:,} intervals in {studies} studies cover "
+            f"(Monte Carlo error {by_study.sem():.1%})"
+        )
+        print("  " + ", ".join(f"{term} {share:.1%}" for term, share in covered.mean().items()), flush=True)
         missed |= not COVERAGE[0] <= found <= COVERAGE[1]
     return int(missed)
 

@@ -21,7 +21,7 @@ import pandas as pd
 from jaxval.engine import checkpoint
 from tests.families import FAMILIES, LOSSES, STATES, draw, study_of
 
-STUDIES = dict(zip(jobs.FAMILIES, FAMILIES, strict=True))
+STUDIES = dict(zip(jobs.FAMILIES, FAMILIES, strict=False))  # later families follow those of the release
 
 
 def write_inputs(folder):
