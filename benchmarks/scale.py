@@ -82,7 +82,7 @@ def _on_cores(folder: str, count: str) -> None:
     print(json.dumps([run.seconds, run.params[::1000].tolist()]))
 
 
-def _sized(folder: str) -> None:
+def _sized(folder: str, repeats: str) -> None:
     """Run in a new process: seconds to read and fit, seconds a replicate, and gigabytes beyond the imports."""
     import jaxval
     from benchmarks.support.replicates import Timed
@@ -90,7 +90,7 @@ def _sized(folder: str) -> None:
     warnings.simplefilter("ignore")
     tables, imports = {kind: Path(folder, f"{kind}.csv") for kind in ("tto", "dce")}, peak_gigabytes()
     timed(lambda: jaxval.fit(**tables, **_HYBRID))
-    seconds = best_of(lambda: jaxval.fit(**tables, **_HYBRID), 2)[0]
+    seconds = best_of(lambda: jaxval.fit(**tables, **_HYBRID), int(repeats))[0]
     print(json.dumps([seconds, Timed.run(tables, None, **_HYBRID).seconds, peak_gigabytes() - imports]))
 
 
@@ -135,9 +135,12 @@ def _growth(folder: Path, scratch: str, tasks: str) -> list[Figure]:
     for multiple, study in studies.items():
         study.mkdir()
         _call("_write_study", study, folder, multiple, tasks)
-    # A shared host's speed drifts, so the sizes take turns. Each is given its best times and its worst memory.
-    rounds = np.array([[_call("_sized", study) for study in studies.values()] for _ in range(3)])
-    measured = np.column_stack([rounds[..., :2].min(0), rounds[..., 2].max(0)])
+    # A shared host's speed drifts, so the smaller sizes run before and after the largest, and have their best times.
+    # The largest runs once, and a slow run can only make its growth look worse.
+    runs: dict[int, list[list]] = {multiple: [] for multiple in studies}
+    for multiple, repeats in ((1, 3), (10, 2), (100, 1), (10, 2), (1, 3)):
+        runs[multiple].append(_call("_sized", studies[multiple], repeats))
+    measured = np.array([[*np.min(each, 0)[:2], np.max(each, 0)[2]] for each in runs.values()])
     figures, label = [], "every pair distinct" if tasks == "distinct" else "Norway's tasks"
     quantities = (("fit", "s", 1), ("replicate", "ms", 1e3), ("memory", "GB", 1))
     for (name, unit, factor), values in zip(quantities, measured.T, strict=True):
