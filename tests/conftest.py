@@ -1,16 +1,14 @@
-import gc
 import os
 import shutil
 from pathlib import Path
 
-import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxval.numerics.memory_maps import make_room
 from tests.haste import compiling_for
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-MOST_MAPPINGS = 30_000
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None,
                           suppress_health_check=list(HealthCheck))  # fmt: skip
@@ -62,9 +60,6 @@ def _compiling_for_test(request):
 
 @pytest.fixture(autouse=True)
 def _room_for_programs():
-    """Each compiled kernel maps memory, and a process that passes Linux's 65,530 mappings crashes inside XLA."""
+    """Tests of the core compile without passing through a public function, which would see to this."""
     yield
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > MOST_MAPPINGS:
-        jax.clear_caches()
-        gc.collect()
+    make_room()

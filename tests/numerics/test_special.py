@@ -11,7 +11,7 @@ from jaxval.numerics import random, sparse
 from jaxval.numerics.distributions import NORMAL, log_normal_parts
 from jaxval.numerics.linalg import generalised_inverse
 from jaxval.numerics.sparse import Sparse
-from jaxval.numerics.special import log, log_normal_cdf
+from jaxval.numerics.special import exp, log, log_normal_cdf
 from jaxval.numerics.tuned.tiles import Tiles, arrange
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -21,6 +21,14 @@ def test_log_is_exact_to_rounding():
     x = np.r_[np.exp(np.random.default_rng(0).normal(size=2000) * np.logspace(-9, 2, 2000)), 1.0, 0.0, np.inf, -1.0]
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-15)
+
+
+def test_exp_is_exact_to_rounding_and_is_its_own_derivative():
+    x = np.r_[np.random.default_rng(0).uniform(-1, 1, 2000) * np.logspace(-9, np.log10(708), 2000), 0.0, -708.0, 709.0]
+    np.testing.assert_allclose(jax.jit(exp)(x), np.exp(x), rtol=1e-15)
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(jax.grad(exp))))(x), np.exp(x), rtol=1e-15)
+    beyond = np.array([-np.inf, -1e300, -750.0, 750.0, 1e300, np.inf, np.nan])
+    np.testing.assert_array_equal(jax.jit(exp)(beyond), [0, 0, 0, np.inf, np.inf, np.inf, np.nan])
 
 
 def test_log_normal_cdf_and_its_derivatives_hold_in_both_tails():

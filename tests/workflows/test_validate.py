@@ -1,4 +1,5 @@
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -6,8 +7,10 @@ import pytest
 from scipy import stats
 
 import jaxval
+from jaxval.engine.estimators.single import SingleRefit
 from jaxval.engine.run.batches import run_batches
 from jaxval.options.run import Running
+from jaxval.problem.estimators.likelihood_folds import LikelihoodFolds
 from jaxval.problem.folds import FoldWork
 from jaxval.workflows.validate.splitting import make_folds
 from tests.families import (
@@ -46,6 +49,16 @@ def test_a_fold_equals_the_ordinary_fit_without_its_state(name, float64):
     params = run_batches(work, len(labels), 32, Running())["params"][3]
     ordinary = fit(tables, drop_state=labels[3], **options)._estimates.point
     np.testing.assert_allclose(params[np.isfinite(params)], ordinary, atol=1e-5)
+
+
+def test_folds_under_quadrature_need_no_ordinary_fit_and_equal_those_that_get_one(monkeypatch):
+    name = "multiplicative censored random intercept"
+    tables, options = study_of(name), FAMILIES[name][2]
+    with mock.patch.object(LikelihoodFolds, "_ordinary_refit", side_effect=AssertionError):
+        stepped = validate(tables, by="respondent", **options).folds
+    monkeypatch.setattr(SingleRefit, "__call__", lambda *_: None)
+    ordinary = validate(tables, by="respondent", **options).folds
+    np.testing.assert_allclose(stepped["loglik"], ordinary["loglik"], atol=1e-3, equal_nan=False)
 
 
 def test_measures_are_those_of_least_squares_by_hand(tmp_path):
