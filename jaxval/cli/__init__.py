@@ -10,6 +10,7 @@ import click
 
 from jaxval import __version__
 from jaxval.cache import compilation_cache
+from jaxval.cli.memory import keep_freed_memory
 from jaxval.cli.streams import prepare_streams
 from jaxval.errors import JaxvalError, JaxvalWarning
 
@@ -71,6 +72,7 @@ def cli() -> None:
 
 def main() -> None:
     prepare_streams()
+    keep_freed_memory()
     # Importing and tracing make millions of objects that live on, which the collector would keep walking through.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:

@@ -22,7 +22,7 @@ from jaxval.fitted.significance.diagnose import diagnostics
 from jaxval.fitted.significance.option_tests import tests_of
 from jaxval.models.anchors import inconsistent_levels
 from jaxval.problem.problem import Problem
-from jaxval.problem.uncertainty import Uncertainty, over_draws
+from jaxval.problem.uncertainty import Uncertainty
 from jaxval.problem.unused import unused_notes
 from jaxval.results.storage import replicates_frame
 from jaxval.results.wording import reference_notes
@@ -82,8 +82,7 @@ def finish(problem: Problem, outcome: Outcome) -> Fit:
     replicates = None
     requested = failed = 0
     if estimates.draws is not None:
-        values = over_draws(model, estimates.draws, "parameters", uncertainty.shown)
-        replicates = replicates_frame(values, list(parameters["term"]))
+        replicates = replicates_frame(uncertainty.drawn_parameters.T, list(parameters["term"]))
     if replicates is not None and outcome.succeeded is not None:
         requested = len(outcome.succeeded)
         failed = int((~outcome.succeeded).sum())

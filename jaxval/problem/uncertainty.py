@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ import pandas as pd
 from jaxval.engine.inference import intervals
 from jaxval.layout import RATIO_ANCHORS
 from jaxval.models.anchors import Valuation
-from jaxval.numerics.compiling import program, quick_program
+from jaxval.numerics.compiling import batch_program, quick_program
 from jaxval.numerics.threads import on_every_core
 from jaxval.numerics.trees import Array
 from jaxval.problem.group_sizes import Groups, reference_for
@@ -24,7 +25,7 @@ from jaxval.results.fit import Estimates
 _EXACT = 1e-12  # a smaller error is rounding
 _DRAW_BLOCK = 16384
 _STATE_BLOCK = 4096
-_NUMBERS_AT_ONCE = 2_000_000  # on each core
+_NUMBERS_AT_ONCE = 3_200_000  # on each core
 _LEAST_AT_ONCE = 8  # quantities
 
 
@@ -43,13 +44,14 @@ def _values_with_jacobian(valuation: Valuation, scoring: Array, features: Array,
     return jax.jacfwd(lambda at: (valuation.values(at, features, full),) * 2, has_aux=True)(scoring)[::-1]
 
 
-@program
+@batch_program
 def _drawn_values(valuation: Valuation, scorings: Array, features: Array, full: Array) -> Array:
-    return jax.vmap(lambda scoring: valuation.values(scoring, features, full), out_axes=1)(scorings)
+    """Each draw is a column, of `scorings` and of the result."""
+    return jax.vmap(lambda scoring: valuation.values(scoring, features, full), in_axes=1, out_axes=1)(scorings)
 
 
 def _quantity_of_draws(valuation: Valuation, draws: Array, name: str) -> Array:
-    return jax.vmap(getattr(valuation, name))(draws)
+    return jax.vmap(getattr(valuation, name), out_axes=1)(draws)
 
 
 _drawn_quantity = quick_program(_quantity_of_draws, 2)
@@ -65,14 +67,14 @@ def _blocks(array: np.ndarray, size: int) -> Iterator[tuple[slice, np.ndarray]]:
 
 
 def over_draws(model: StudyModel, draws: np.ndarray, name: str, columns: Any = slice(None)) -> np.ndarray:
-    """One of the valuation's quantities for every draw; shape (draws, entries)."""
+    """One of the valuation's quantities for every draw; shape (draws, entries), with an entry's draws together."""
     result = None
     for place, block in _blocks(draws, _DRAW_BLOCK):
-        values = np.asarray(_drawn_quantity(model.valuation, block, name))[: place.stop - place.start, columns]
-        result = np.empty((len(draws), values.shape[1])) if result is None else result
-        result[place] = values
+        values = np.asarray(_drawn_quantity(model.valuation, block, name))[columns, : place.stop - place.start]
+        result = np.empty((len(values), len(draws))) if result is None else result
+        result[:, place] = values
     assert result is not None
-    return result
+    return result.T
 
 
 def _features(model: StudyModel, levels: np.ndarray, covariates: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -86,7 +88,7 @@ def values_of_draws(
     model: StudyModel, scorings: np.ndarray, levels: np.ndarray, covariates: np.ndarray | None = None
 ) -> np.ndarray:
     """Living states' values under each of a few draws; shape (states, draws)."""
-    return np.asarray(_drawn_values(model.valuation, scorings, *_features(model, levels, covariates)))
+    return np.asarray(_drawn_values(model.valuation, scorings.T, *_features(model, levels, covariates)))
 
 
 def _standard_deviation(draws: np.ndarray) -> float:
@@ -178,12 +180,15 @@ class Uncertainty:
         table = pd.DataFrame({"estimate": estimate, "se": se, "lower": bounds[:, 0], "upper": bounds[:, 1]})
         return table.assign(z=z) if tested else table
 
-    def _drawn(self, name: str, columns: np.ndarray) -> Callable[[slice], np.ndarray]:
-        def drawn(part: slice) -> np.ndarray:
-            assert self.estimates.draws is not None
-            return np.ascontiguousarray(over_draws(self.model, self.estimates.draws, name, columns[part]).T)
+    def _drawn(self, name: str, columns: Any = slice(None)) -> np.ndarray:
+        """A quantity's draws, shape (entries, draws)."""
+        draws = self.estimates.draws
+        return np.empty((0, 0)) if draws is None else over_draws(self.model, draws, name, columns).T
 
-        return drawn
+    @functools.cached_property
+    def drawn_parameters(self) -> np.ndarray:
+        """Of those that are shown, shape (parameters, draws)."""
+        return self._drawn("parameters", self.shown)
 
     @property
     def shown(self) -> np.ndarray:
@@ -203,7 +208,7 @@ class Uncertainty:
         jacobian = self.jacobian["parameters"][shown]
         of_form = shown < len(model.main.joint.form.parameters)
         reference = reference_for([self.groups.behind_term(*each) for each in zip(terms, of_form, strict=True)])
-        table = self._table(estimate, jacobian, self._drawn("parameters", shown), reference, is_loss, tested=True)
+        table = self._table(estimate, jacobian, self.drawn_parameters.__getitem__, reference, is_loss, tested=True)
         if self.interval not in intervals.FROM_DRAWS:
             positive = (stored != "plain") & (estimate > 0)
             se = table["se"].to_numpy()
@@ -222,7 +227,7 @@ class Uncertainty:
         instrument = self.model.layout.instrument
         if not len(losses):
             return None
-        drawn = self._drawn("level_losses", np.arange(len(losses)))
+        drawn = self._drawn("level_losses").__getitem__
         table = self._table(losses, self.jacobian["level_losses"], drawn, reference_for([self.groups.behind_values()]))
         pairs = [(instrument.dimensions[d], instrument.numbered(d, k)) for d, k in instrument.level_pairs]
         dimension, level = zip(*pairs, strict=True)
@@ -245,9 +250,7 @@ class Uncertainty:
     def drawn_values(self, levels: np.ndarray, covariates: np.ndarray | None = None) -> Callable[[slice], np.ndarray]:
         """A function from a slice of the states to their value in every draw; shape (states, draws)."""
         features, full = _features(self.model, levels, covariates)
-        draws = self.estimates.draws
-        scorings = np.empty((0, 0)) if draws is None else over_draws(self.model, draws, "scoring")
-        valuation, scorings = jax.device_put((self.model.valuation, scorings))
+        valuation, scorings = jax.device_put((self.model.valuation, self._drawn("scoring")))
 
         def drawn(part: slice) -> np.ndarray:
             index = np.arange(len(levels))[part]

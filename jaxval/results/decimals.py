@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -62,11 +63,11 @@ def _block_text(numbers: np.ndarray) -> bytes:
     return cells.tobytes().translate(None, b"\0")
 
 
-def rows_text(numbers: np.ndarray) -> bytes:
-    """A line for each row, exactly as `FORMAT` writes its numbers. NaN is an empty cell.
+def rows_text(numbers: np.ndarray) -> Iterator[bytes]:
+    """A line for each row, in pieces, exactly as `FORMAT` writes its numbers. NaN is an empty cell.
 
-    >>> rows_text(np.array([[1.0, -0.00123456789012], [np.nan, 2e-7]]))
-    b'1,-0.00123456789\\n,2e-07\\n'
+    >>> list(rows_text(np.array([[1.0, -0.00123456789012], [np.nan, 2e-7]])))
+    [b'1,-0.00123456789\\n,2e-07\\n']
     """
-    starts = range(0, len(numbers), _ROWS_AT_ONCE)
-    return b"".join(_block_text(np.ascontiguousarray(numbers[start : start + _ROWS_AT_ONCE])) for start in starts)
+    for start in range(0, len(numbers), _ROWS_AT_ONCE):
+        yield _block_text(np.ascontiguousarray(numbers[start : start + _ROWS_AT_ONCE]))

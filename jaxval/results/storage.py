@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import math
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -66,6 +67,11 @@ def _checksum(array: np.ndarray) -> int:
     return zlib.crc32(np.ascontiguousarray(array, "<f8").data)
 
 
+def _write_replicates(replicates: pd.DataFrame, stream: BinaryIO) -> None:
+    stream.write(csv_text(replicates.iloc[:0].reset_index(allow_duplicates=True)).encode())
+    stream.writelines(rows_text(np.column_stack([replicates.index, replicates])))
+
+
 def fit_files(fit: FitRecord, more: Mapping[str, Content]) -> dict[str, Content]:
     """Every file of a fit by name, with `more` among them. `fit.json` comes last, and lists the others."""
     files: dict[str, Content] = {"parameters.csv": csv_text(fit.parameters)}
@@ -78,8 +84,7 @@ def fit_files(fit: FitRecord, more: Mapping[str, Content]) -> dict[str, Content]
         terms = replicates.to_numpy()
         files["replicates.npz"] = lambda stream: np.savez(stream, allow_pickle=False, estimates=draws, terms=terms)
         if len(replicates) <= MAX_CSV_REPLICATES:
-            numbered = replicates.reset_index(allow_duplicates=True)
-            files["replicates.csv"] = csv_text(numbered.iloc[:0]).encode() + rows_text(numbered.to_numpy(float))
+            files["replicates.csv"] = functools.partial(_write_replicates, replicates)
     files |= {**fit._attachments, **more}
     content = {
         "format_version": FORMAT_VERSION,

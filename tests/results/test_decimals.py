@@ -11,7 +11,7 @@ def one_by_one(numbers):
 
 @given(st.lists(st.tuples(st.floats(), st.floats(-2e6, 2e6), st.floats(-1, 1)), min_size=1, max_size=20))
 def test_any_numbers_are_written_as_python_writes_them(rows):
-    assert rows_text(np.array(rows)) == one_by_one(rows)
+    assert b"".join(rows_text(np.array(rows))) == one_by_one(rows)
 
 
 def test_ties_and_numbers_that_round_up_to_a_power_of_ten():
@@ -20,4 +20,4 @@ def test_ties_and_numbers_that_round_up_to_a_power_of_ten():
     near_one = 1 + np.r_[0, np.logspace(-16, -7, 200), -np.logspace(-16, -7, 200)]
     ties = (generator.integers(10**8, 10**9, 600) + 0.5) / 1e8
     numbers = np.r_[near_one, ties, generator.normal(size=600)][:, None] * np.r_[sizes, -sizes]
-    assert rows_text(numbers) == one_by_one(numbers)
+    assert b"".join(rows_text(numbers)) == one_by_one(numbers)

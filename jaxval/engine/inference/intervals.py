@@ -90,19 +90,20 @@ def quantiles(draws: np.ndarray, levels: np.ndarray) -> np.ndarray:
 
 
 def _ranked(row: np.ndarray, ranks: np.ndarray) -> list[np.ndarray]:
-    """`np.sort(row)[ranks]`. A sample brackets each pair of ranks, so that only the draws near it are sorted."""
-    sample = np.r_[-np.inf, np.sort(row[:_SAMPLE]), np.inf]
+    """`np.sort(row)[ranks]`. A sample shows where to cut off the tail that holds each pair, and only that is sorted."""
+    sample = np.sort(row[:_SAMPLE])
     found = []
     for pair in ranks:
         share = pair[0] / len(row)
-        margin = 4 * np.sqrt(_SAMPLE * share * (1 - share)) + 4
-        low, high = sample[np.clip(_SAMPLE * share + np.array([-margin, margin]), 0, _SAMPLE + 1).astype(int)]
-        # The nearer tail is taken whole, in one pass over the draws.
-        tail = row.compress(row <= high if share < 0.5 else row >= low)
-        near = np.sort(tail[(low <= tail) & (tail <= high)])
-        under = np.count_nonzero(tail < low) if share < 0.5 else len(row) - len(tail)
-        places = pair - under
-        found.append(near[places] if places[0] >= 0 and places[1] < len(near) else np.sort(row)[pair])
+        margin = 4 * math.sqrt(_SAMPLE * share * (1 - share)) + 4
+        if share < 0.5:
+            tail = row.compress(row <= sample[min(int(_SAMPLE * share + margin), _SAMPLE - 1)])
+            places = pair
+        else:
+            tail = row.compress(row >= sample[max(int(_SAMPLE * share - margin), 0)])
+            places = pair - (len(row) - len(tail))
+        tail.sort()
+        found.append(tail[places] if places[0] >= 0 and places[1] < len(tail) else np.sort(row)[pair])
     return found
 
 
