@@ -30,7 +30,7 @@ ROUNDS = 5
 COPIES = 30
 HYBRID = {"censor": -1, "heteroskedastic": "levels"}
 NATIONAL = {"censor": -1, "form": "multiplicative", "heteroskedastic": "mean", "random_intercept": "tto"}
-# These two shorten compiling, and reach no batch. The others reach only batches.
+# These two shorten compiling, and reach no long run. The others reach only batches.
 COMPILING = (Trick.UNOPTIMISED, Trick.OLD_EMITTERS)
 RUNNING = tuple(trick for trick in Trick if trick not in COMPILING)
 

@@ -27,6 +27,7 @@ from jaxval.problem.uncertainty import over_draws
 
 _NUMBERS_A_RANGE = 2_000_000  # a range is then some tenths of a second's work, which suits Ctrl-C and clusters
 _BATCHES_A_RANGE = 4  # at least: they share memory, whose first use costs half as much as a very large batch
+_BRIEF_RUN = 200_000_000  # numbers in all the replicates, up to which a quicker compiler saves more than it costs
 TWO_PEAKS = "the likelihood can have two peaks in a sample like this, so every refit tried both, which is slow."
 
 
@@ -44,6 +45,11 @@ def bootstrap_work(
     return work, work.replicates
 
 
+def _for_one_run(work: BootstrapWork, problem: Problem) -> BootstrapWork:
+    work.brief = work.cost * problem.model.spec.bootstrap <= _BRIEF_RUN
+    return work
+
+
 def compile_bootstrap_ahead(problem: Problem, running: Running) -> None:
     """Start to compile a plain likelihood's refits, on another core, while the fit itself is under way."""
     estimator, *later_stages = problem.estimators
@@ -54,7 +60,8 @@ def compile_bootstrap_ahead(problem: Problem, running: Running) -> None:
         if likely := estimator.likely_replicator():
             stand_in: Any = StandIn(estimator.cost, likely)
             unknown: Any = [None]
-            bootstrap_work(problem, unknown, running, stand_in)[0].compile(devices_for(running)[0])
+            work, _ = bootstrap_work(problem, unknown, running, stand_in)
+            _for_one_run(work, problem).compile(devices_for(running)[0])
 
     ahead(compile_refits)
 
@@ -63,6 +70,7 @@ def with_bootstrap(
     problem: Problem, stages: Sequence[Estimate], outcome: Outcome, running: Running, checkpoint: Checkpoint | None
 ) -> Outcome:
     work, chunk = bootstrap_work(problem, stages, running)
+    work = _for_one_run(work, problem)
     results, notes = run_long("Bootstrap", work, problem.model.spec.bootstrap, chunk, running, checkpoint)
     if any(isinstance(each, MaximumLikelihood) and each.rivalled for each in problem.estimators):
         notes.append(f"Bootstrap: {TWO_PEAKS}")

@@ -66,14 +66,14 @@ def test_selftest_passes_and_notices_a_device_that_errs(monkeypatch):
     passed = CliRunner().invoke(cli, ["selftest", "--bootstrap=40"])
     assert passed.exit_code == 0
     assert all(word in passed.stdout for word in ("jaxlib", "cpu, untuned", "40 replicates", "Passed"))
-    refit = bootstrap._refit_batch
+    refit = bootstrap._refit_few
 
     def erring(*arguments):
         return [
             (np.asarray(params) + 1e-5 * (not tuning_is_on()), converged) for params, converged in refit(*arguments)
         ]
 
-    monkeypatch.setattr(bootstrap, "_refit_batch", erring)
+    monkeypatch.setattr(bootstrap, "_refit_few", erring)
     failed = CliRunner().invoke(cli, ["selftest", "--bootstrap=40"])
     assert failed.exit_code == 1
     assert "FAILED" in failed.stdout

@@ -15,7 +15,7 @@ from jaxval.engine.inference.resample import Resampler
 from jaxval.engine.optimise.identification import spans
 from jaxval.engine.run.batches import Arrays
 from jaxval.engine.run.devices import accelerator_memory, batch_size_in, even_batch, planned_memory
-from jaxval.numerics.compiling import batch_program, quick_program
+from jaxval.numerics.compiling import Program, batch_program, brief_program, quick_program
 from jaxval.numerics.padding import rounded_up
 from jaxval.numerics.trees import Array
 from jaxval.options.run import Running
@@ -51,6 +51,7 @@ def refit_batch(
 
 
 _refit_batch = batch_program(refit_batch, 3)
+_refit_few = brief_program(refit_batch, 3)
 draw_weights = quick_program(Resampler.__call__)
 
 
@@ -77,6 +78,7 @@ class BootstrapWork:
     resampler: Resampler
     batch_size: int | None = None
     replicates: int = 1 << 30  # the most that are asked for at once; an accelerator's batch could otherwise dwarf them
+    brief: bool = False  # whether compiling would outlast the whole run
 
     def __post_init__(self) -> None:
         stages = list(zip(self.estimators, self.estimates, strict=True))
@@ -86,6 +88,10 @@ class BootstrapWork:
     @property
     def cost(self) -> int:
         return len(self.resampler.weights) // 2 + sum(estimator.cost for estimator in self.estimators)
+
+    @property
+    def _program(self) -> Program:
+        return _refit_few if self.brief else _refit_batch
 
     def size_in(self, memory: int | None) -> int:
         """Replicates in a batch, on an accelerator with this memory or else on a CPU."""
@@ -119,7 +125,7 @@ class BootstrapWork:
     def compile(self, device: jax.Device) -> None:
         """Run no batch, with the arguments that `bind` gives."""
         resampler, replicators = self._on(device)
-        _refit_batch(resampler, replicators, 0, self.size_in(accelerator_memory(device)), 0)
+        self._program(resampler, replicators, 0, self.size_in(accelerator_memory(device)), 0)
 
     def bind(self, device: jax.Device) -> Callable[[int, int], Arrays]:
         size = self.size_in(accelerator_memory(device))
@@ -127,7 +133,7 @@ class BootstrapWork:
 
         def batch(first: int, stop: int) -> Arrays:
             count = min(size * _BATCHES_A_CALL, stop - first)
-            results = _refit_batch(resampler, replicators, first, size, -(-count // size))
+            results = self._program(resampler, replicators, first, size, -(-count // size))
             params = [np.array(estimates)[:count] for estimates, _ in results]
             converged = [np.array(flags)[:count] for _, flags in results]
             status = np.full(count, CONVERGED, np.int8)
