@@ -1,6 +1,8 @@
 """What the import contracts cannot say about the package's shape."""
 
 import graphlib
+import subprocess
+import sys
 from pathlib import Path
 
 import grimp
@@ -18,6 +20,12 @@ def test_no_modules_import_each_other_in_a_cycle():
     # A task that is sent to a cluster imports its own module there.
     imports = {name: graph.find_modules_directly_imported_by(name) - {name} for name in graph.modules}
     graphlib.TopologicalSorter(imports).prepare()
+
+
+def test_fitting_and_designing_start_without_scipys_slow_imports():
+    script = "import sys, jaxval; jaxval.fit, jaxval.design; print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert "jaxval.problem.problem" in modules and not {"scipy.sparse", "scipy.stats"} & set(modules)
 
 
 def test_no_folder_is_too_full():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,9 +26,11 @@ from jaxval.numerics.sparse import Sparse
 from jaxval.numerics.trees import Array, pytree, static
 from jaxval.numerics.tuned.tiles import Filled, Tiles, arrange
 from jaxval.numerics.tuned.tricks import Trick, uses
-from jaxval.problem.estimators.likelihood_folds import LikelihoodFolds
 from jaxval.problem.estimators.method import Answers, Pool, Removed, ResampledStage
 from jaxval.problem.model import Restricted
+
+if TYPE_CHECKING:
+    from jaxval.problem.estimators.likelihood_folds import LikelihoodFolds
 
 Redraws = tuple[tuple[Redraw, ...], ...]  # for each response model
 
@@ -99,6 +101,8 @@ class Likelihood:
     def folds(
         self, estimator: MaximumLikelihood, estimate: Estimate, removed: Removed, weights: np.ndarray
     ) -> LikelihoodFolds:
+        from jaxval.problem.estimators.likelihood_folds import LikelihoodFolds  # it imports SciPy, which is slow
+
         return LikelihoodFolds(self.restricted, self.study, self.tables, estimator, estimate, removed, weights)
 
 
