@@ -5,8 +5,6 @@
 
 from __future__ import annotations
 
-import os
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -15,9 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import Figure, require_equal, timed
+from benchmarks.harness import Figure, require_equal
+from benchmarks.support.processes import ROOT, Ran, run_jaxval
 
-_HERE = Path(__file__).resolve().parents[1]
+TURNS = 3
 _NATIONAL = "--censor=-1 --form multiplicative --heteroskedastic mean --random-intercept tto"
 
 
@@ -30,6 +29,7 @@ class Command(NamedTuple):
 
 _INTERVALS = ("value_set.csv", ["value", "se", "lower", "upper"], 1e-5)
 COMMANDS = {
+    "censored heteroskedastic hybrid, no bootstrap": Command("fit --censor=-1 --heteroskedastic levels", *_INTERVALS),
     "censored heteroskedastic hybrid, 100,000 replicates": Command(
         "fit --censor=-1 --heteroskedastic levels --bootstrap 100000", *_INTERVALS
     ),
@@ -43,27 +43,45 @@ COMMANDS = {
 }
 
 
-def _cold(tree: Path, command: Command, data: Path) -> tuple[float, np.ndarray]:
+def _cold(tree: Path, command: Command, data: Path) -> tuple[Ran, np.ndarray]:
     tables = [f"--{kind}={data / 'norway' / kind}.csv" for kind in ("tto", "dce")]
     with tempfile.TemporaryDirectory() as scratch:
-        environment = {**os.environ, "PYTHONPATH": str(tree), "XDG_CACHE_HOME": scratch}
-        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-        words = [sys.executable, "-m", "jaxval", *command.words.split(), *tables, "--out=out"]
-        seconds, _ = timed(lambda: subprocess.run(words, cwd=scratch, env=environment, check=True, capture_output=True))
-        return seconds, pd.read_csv(Path(scratch, "out", command.file))[command.columns].to_numpy()
+        out = Path(scratch, "out")
+        ran = run_jaxval([*command.words.split(), *tables], out, tree)
+        return ran, pd.read_csv(out / command.file)[command.columns].to_numpy()
+
+
+def _spread(runs: list[Ran]) -> str:
+    seconds = sorted(ran.seconds for ran in runs)
+    return f"{', '.join(f'{each:.1f}' for each in seconds)} s; {max(ran.gigabytes for ran in runs):.2f} GB"
+
+
+def _median(runs: list[Ran]) -> float:
+    return float(np.median([ran.seconds for ran in runs]))
 
 
 def run(data: Path) -> list[Figure]:
-    return [Figure(f"Command, no cache: {name}", _cold(_HERE, each, data)[0], "s") for name, each in COMMANDS.items()]
+    figures = []
+    for name, command in COMMANDS.items():
+        runs = [_cold(ROOT, command, data)[0] for _ in range(TURNS)]
+        figures.append(Figure(f"Command, no cache: {name}", _median(runs), "s", None, _spread(runs)))
+    return figures
 
 
 def against(other: Path, data: Path) -> None:
+    """The two take turns, since a shared host's speed drifts. The ratio is of their medians."""
     for name, command in COMMANDS.items():
-        their_seconds, theirs = _cold(other, command, data)
-        seconds, ours = _cold(_HERE, command, data)
-        agreement = require_equal(name, float(np.abs(ours - theirs).max()), command.tolerance)
-        print(f"{name}: {seconds:.1f} s against {their_seconds:.1f} s, {their_seconds / seconds:.2f}×; {agreement}")
+        their_runs = []
+        runs = []
+        for _ in range(TURNS):
+            their_run, theirs = _cold(other, command, data)
+            ran, ours = _cold(ROOT, command, data)
+            agreement = require_equal(name, float(np.abs(ours - theirs).max()), command.tolerance)
+            their_runs.append(their_run)
+            runs.append(ran)
+        ratio = _median(their_runs) / _median(runs)
+        print(f"{name}: {ratio:.2f}×, {_spread(runs)} against {_spread(their_runs)}; {agreement}", flush=True)
 
 
 if __name__ == "__main__":
-    against(Path(sys.argv[1]).resolve(), _HERE.parent / "shared" / "data")
+    against(Path(sys.argv[1]).resolve(), ROOT.parent / "shared" / "data")

@@ -18,7 +18,7 @@ import pandas as pd
 from benchmarks.harness import Figure, require_equal
 from benchmarks.peers.likelihoods import dummies
 from benchmarks.peers.mixed_logits import FITS
-from benchmarks.support.processes import ROOT, Ran, run_fit, run_process
+from benchmarks.support.processes import ROOT, Ran, run_jaxval, run_process
 
 DRAWS = 256
 REPLICATES = 1000
@@ -32,7 +32,7 @@ _OTHER_REPLICATES = (2, 8)  # for another checkout, whose replicates may take se
 
 def _mapped(data: Path, out: Path, *options: object, tree: Path = ROOT) -> Ran:
     tables = [f"--{kind}={data / 'norway' / kind}.csv" for kind in ("dce", "tto")]
-    return run_fit([*tables, "--mixed=independent", "--anchor=mapping", *options], out, tree)
+    return run_jaxval(["fit", *tables, "--mixed=independent", "--anchor=mapping", *options], out, tree)
 
 
 def _by_default(data: Path, out: Path, *options: object) -> Ran:

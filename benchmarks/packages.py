@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import Figure, require_equal
-from benchmarks.support.processes import ROOT, run_fit, run_process
+from benchmarks.support.processes import ROOT, run_jaxval, run_process
 from benchmarks.support.replicates import Timed
 
 LIMIT = 120  # seconds for a peer
@@ -63,7 +63,7 @@ def _compared(model: Model, peer: Peer, ours: Timed, folder: Path) -> list[Figur
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         ours.counts.iloc[:, : peer.replicates].astype(int).to_csv(scratch / "counts.csv", index_label="respondent")
-        own = run_fit([*tables, *flags, f"--bootstrap={peer.replicates}"], scratch / "out")
+        own = run_jaxval(["fit", *tables, *flags, f"--bootstrap={peer.replicates}"], scratch / "out")
         theirs = run_process(peer.words, scratch, LIMIT)
         if not theirs.finished:
             detail = f"a lower bound: {own.seconds:.1f} s, and the peer was stopped at {LIMIT} s"

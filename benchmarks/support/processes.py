@@ -54,8 +54,8 @@ def run_process(words: Sequence[object], folder: Path, limit: float, tree: Path 
     return Ran(seconds, usage.ru_maxrss * 1024 / 1e9, said, finished=not status)
 
 
-def run_fit(options: Sequence[object], out: Path, tree: Path = ROOT) -> Ran:
-    ran = run_process([sys.executable, "-m", "jaxval", "fit", *options, "--out", out], out.parent, _OWN_LIMIT, tree)
+def run_jaxval(words: Sequence[object], out: Path, tree: Path = ROOT) -> Ran:
+    ran = run_process([sys.executable, "-m", "jaxval", *words, "--out", out], out.parent, _OWN_LIMIT, tree)
     if not ran.finished:
-        raise SystemExit(f"jaxval fit did not finish in {_OWN_LIMIT} s.")
+        raise SystemExit(f"jaxval {words[0]} did not finish in {_OWN_LIMIT} s.")
     return ran
