@@ -15,6 +15,21 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(config, items):
+    """The tiers of tests. A -m of the user's own decides alone."""
+    if config.option.markexpr:
+        return
+    named = config.args_source is pytest.Config.ArgsSource.ARGS
+    tiers = ("slow",) if config.option.all_tests or named else ("slow", "long")
+    left_out = [item for item in items if any(item.get_closest_marker(tier) for tier in tiers)]
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", dest="all_tests", help="run the long tests too, as CI does")
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real data and reference fits, which is not part of the project."""

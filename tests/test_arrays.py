@@ -79,6 +79,7 @@ def assert_same_as_fit(model, fit, tolerance=1e-7):
         np.testing.assert_allclose(errors(of_values[valued]), fitted["se"][valued], rtol=tolerance, atol=1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [name for name in FAMILIES if name != "gls"])
 def test_likelihood_values_and_errors_are_the_fits(name):
     assert_same_as_fit(model_of(name), families.fit(families.study_of(name), **FAMILIES[name][2]))
@@ -108,6 +109,7 @@ def test_respondents_are_labelled_as_in_the_table():
     np.testing.assert_allclose(found, expected[[int(label) for label in model.respondents]], rtol=1e-10)
 
 
+@pytest.mark.long
 def test_a_study_is_one_vmap():
     model = model_of(HYBRID)
 
@@ -150,6 +152,7 @@ def test_answers_censored_only_once_simulated_are_read_as_censored():
     assert arrays.loglik(model.start, data) == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.long
 def test_maximise_keeps_bounds_and_reads_weights_as_counts():
     truth = LOSSES | {"a2": -0.03, "b3": 0.09, "sigma": 0.2}
     tto = families.draw(("tto",), truth, respondents=40)["tto"]
@@ -236,6 +239,7 @@ MIXTURES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", MIXTURES)
 def test_people_who_differ_have_the_fits_likelihood_and_errors_and_can_be_simulated(name):
     kinds, options = MIXTURES[name]

@@ -85,6 +85,7 @@ def session(*arguments):
     return [int(count) for count in done.stdout.split()]
 
 
+@pytest.mark.long
 def test_a_later_python_session_compiles_nothing_once_broken_entries_are_mended(folder):
     compiled, found = session()
     assert compiled > 0 == found

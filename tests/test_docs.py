@@ -24,6 +24,7 @@ def demo(tmp_path_factory):
     return folder
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxval.JaxvalWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_examples_run_and_links_lead_somewhere(page, demo, tmp_path, monkeypatch):

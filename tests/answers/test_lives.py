@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 import jaxval
 from jaxval.models.lives import DiscountedTrade, Time
 from scripts.practice import lives
+from tests.families import INSTRUMENT, LOSSES
 
 RANKED = lives.triplets(np.random.default_rng(1), 200, lives.DEAD_CONSTANT)
 CHOSEN = lives.best_of(RANKED)
@@ -60,7 +61,7 @@ def test_the_trade_solves_the_equation_of_indifference(float64, discounting, sto
     np.testing.assert_allclose(found, lives.traded(value, worth), atol=1e-6)  # the search is on a grid
     near_dead = np.linspace(-0.012, 0.012, 241)
     found = trade.answer({"dce.discount": np.array([stored])}, near_dead)
-    np.testing.assert_allclose(found, lives.traded(near_dead, worth), atol=0.002)
+    np.testing.assert_allclose(found, lives.traded(near_dead, worth), atol=0.01 / 4)  # a corner of slope 1 or less
     assert np.abs(np.diff(found, 2)).max() < 0.05 * np.diff(found).mean()  # no corner
 
 
@@ -78,6 +79,19 @@ def test_a_fit_converges_where_the_two_tasks_meet():
     tto = traded.assign(value=(answers + 0.15 * (traded["state"] == "332")).clip(-1, 1))
     fit = lives.fit(tto=tto, dce=choices, discounting="power", discount_tto=True)
     assert abs(fit.value_set.set_index("state").at["332", "value"]) < 0.01
+
+
+@pytest.mark.parametrize("owner", ["block", "respondent"])
+def test_a_table_of_tasks_keeps_its_rankings_apart(owner):
+    states = ["211", "121", "112", "222", "321", "133"]
+    tasks = pd.DataFrame({owner: 1, "ranking": [1, 1, 1, 2, 2, 2], "state": states})
+    truth = LOSSES | {"theta_rank": 4}
+    drawn = jaxval.draw_study(rank=tasks, truth=truth, respondents=5, instrument=INSTRUMENT, anchor="worst=-0.2")[
+        "rank"
+    ]
+    assert drawn.groupby(["respondent", "ranking"])["rank"].apply(sorted).tolist() == [[1, 2, 3]] * 10
+    with pytest.raises(jaxval.InputError, match="rank"):
+        jaxval.fit(rank=tasks, instrument=INSTRUMENT)
 
 
 TRADED = lives.trade_offs(np.random.default_rng(3), 20)

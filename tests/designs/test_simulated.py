@@ -8,6 +8,7 @@ import jaxval
 STUDIES, RESPONDENTS = 2000, 1200
 
 
+@pytest.mark.long
 def test_predicted_errors_match_the_spread_of_simulated_fits(hybrid, hybrid_options, score, tmp_path):
     hybrid.save(tmp_path)
     model = {"instrument": hybrid.instrument, "censor": -1, "respondents": RESPONDENTS}

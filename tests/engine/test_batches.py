@@ -164,6 +164,7 @@ def test_options_that_would_do_nothing_are_refused(files, function, options, mes
         getattr(jaxval, function)(files["tto"], instrument=INSTRUMENT, value_range="-inf,inf", **options)
 
 
+@pytest.mark.long
 @sends_signals
 def test_a_killed_bootstrap_resumes_to_the_same_result_and_refuses_other_runs(files, expected, tmp_path):
     slowly = command(files, tmp_path, MANY, "--workers=1", "--batch-size=1")
@@ -208,6 +209,7 @@ def test_an_interrupted_simulation_resumes_to_the_same_result(tmp_path, monkeypa
     pd.testing.assert_frame_equal(resumed.quantities, simulate(*HYBRID, **options).quantities, atol=1e-9)
 
 
+@pytest.mark.long
 def test_a_simulations_checkpoint_knows_what_only_the_fitted_model_reads(tmp_path, monkeypatch):
     monkeypatch.setattr(Checkpoint, "discard", lambda self: None)
     tto = pd.DataFrame({"respondent": np.arange(40) // 2, "state": ["21", "12"] * 20})
@@ -224,6 +226,7 @@ def test_a_simulations_checkpoint_knows_what_only_the_fitted_model_reads(tmp_pat
         run(8)
 
 
+@pytest.mark.long
 def test_several_devices_give_the_same_result(files, expected, tmp_path):
     script = (
         "import json, sys, jax; from jaxval.cli import cli\n"
@@ -238,6 +241,7 @@ def test_several_devices_give_the_same_result(files, expected, tmp_path):
     np.testing.assert_allclose(jaxval.load(tmp_path).replicates, expected[:30_000], atol=1e-6)
 
 
+@pytest.mark.long
 @sends_signals
 def test_a_cluster_that_loses_a_worker_gives_the_single_process_result(files, expected):
     from distributed import Client, LocalCluster
@@ -272,6 +276,7 @@ class Binds(Squares):
         return lambda start, stop: time.sleep(0.02) or {"copy": np.full(stop - start, copy)}
 
 
+@pytest.mark.long
 def test_a_cluster_waits_for_workers_sends_data_once_and_reports_its_own_loss(monkeypatch, capsys):
     import dask
     from distributed import Client, LocalCluster

@@ -74,6 +74,7 @@ def test_a_replicate_that_loses_a_level_is_counted_as_failed():
     assert any("replicates failed" in warning for warning in result.warnings)
 
 
+@pytest.mark.long
 def test_bca_agrees_with_scipy_on_a_skewed_mean():
     values = 1 - np.random.default_rng(0).exponential(0.2, 40) ** 2
     tables = {"tto": pd.DataFrame({"respondent": range(40), "state": "2", "value": values})}

@@ -46,6 +46,7 @@ def test_a_fit_raises_and_keeps_its_codes():
     assert copy.deepcopy(fit.warnings)[0].code == codes(fit)[0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("saved_with_codes", [True, False])
 @pytest.mark.parametrize("use", USES)
 def test_serious_warnings_follow_a_saved_fit(doubted, tmp_path, use, saved_with_codes):

@@ -62,6 +62,7 @@ def test_a_worker_with_another_version_is_refused():
         run_batches(None, 4, 1, Running(scheduler=client))
 
 
+@pytest.mark.long
 def test_selftest_passes_and_notices_a_device_that_errs(monkeypatch):
     passed = CliRunner().invoke(cli, ["selftest", "--bootstrap=40"])
     assert passed.exit_code == 0

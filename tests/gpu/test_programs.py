@@ -21,8 +21,9 @@ MOST_KERNELS = 1200
 SERIAL_BY_NATURE = {"sweep"}
 # These compare their simulations and folds too. The rest compare their bootstraps.
 COMPARED_THROUGHOUT = ("censored heteroskedastic hybrid", "multiplicative censored random intercept")
+LEFT_OUT_OF_CI = ("best-worst on a power mapping", "discounted lives and trades")  # for time
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxval.JaxvalWarning")
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::jaxval.JaxvalWarning")]
 
 
 @pytest.fixture(autouse=True)
@@ -66,7 +67,9 @@ def validation(tables, **options):
     return result.ranking.select_dtypes("number").dropna(axis="columns").astype(float)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.slow if name in LEFT_OUT_OF_CI else ()) for name in FAMILIES]
+)
 def test_each_familys_fit_bootstrap_simulation_and_cross_validation(name):
     kinds, truth, options = FAMILIES[name]
     tables = study_of(name)

@@ -33,6 +33,7 @@ def written(tmp_path, tables):
     return write
 
 
+@pytest.mark.long
 def test_one_file_gives_the_numbers_of_the_separate_commands(shared, tmp_path):
     stacked = shared / "norway" / "stacked.csv"
     (tmp_path / "norway.toml").write_text(

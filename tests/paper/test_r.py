@@ -22,6 +22,7 @@ stopifnot(identical(is.na(from_python(py_to_r(r_to_py(to_python(gaps))))), is.na
 """
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxval.JaxvalWarning")
 def test_the_r_page(program, tmp_path):
     rscript = program("Rscript")

@@ -13,7 +13,11 @@ from jaxval.engine.inference.nuts import Chains
 from jaxval.errors import FitError, InputError
 from jaxval.people.bayes import checks as bayes_checks
 
-pytestmark = [pytest.mark.filterwarnings("ignore::jaxval.errors.JaxvalWarning"), pytest.mark.optimised]
+pytestmark = [
+    pytest.mark.long,
+    pytest.mark.filterwarnings("ignore::jaxval.errors.JaxvalWarning"),
+    pytest.mark.optimised,
+]
 STUDY = rowen_study.draw()
 SMALL = {"chains": 2, "warmup": 150, "draws": 400}
 

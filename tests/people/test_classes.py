@@ -230,6 +230,7 @@ def test_people_who_do_answer_at_random_pass_the_test_of_chance(fit):
     assert chance_p(fit) > 0.05 and "not-at-chance" not in people.codes(fit)
 
 
+@pytest.mark.long
 def test_people_who_only_trade_more_or_less_are_not_at_chance_until_the_model_has_a_random_scale():
     tto = people.tto_answers(300, 1, tasks=13, scale_sd=0.6, sigma=0.1)
     tables = {"tto": tto.assign(value=tto["value"].clip(-1))}

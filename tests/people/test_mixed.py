@@ -73,6 +73,7 @@ def fit(choices, saved):
     return jaxval.fit(dce=choices, instrument=INSTRUMENT, out=saved, **options)
 
 
+@pytest.mark.long
 def test_recovers_means_spreads_and_correlation(fit):
     table = fit.parameters.set_index("term")
     truth = pd.Series({"pain2": 0.5, "mood2": 0.3, "theta": THETA, "sd:pain2": 0.25, "sd:mood2": 0.2})
@@ -173,6 +174,7 @@ def test_ragged_panels_and_absent_alternatives_match_numpy():
             assert found[person] == pytest.approx(logsumexp(logs.sum(0)) - np.log(16), abs=1e-10)
 
 
+@pytest.mark.long
 def test_electricity_gives_xlogits_estimates_from_the_same_draws(shared):
     """With the same Halton draws there is no simulation error. `benchmarks.mixed` compares different draws."""
     pytest.importorskip("xlogit")
@@ -192,6 +194,7 @@ def test_electricity_gives_xlogits_estimates_from_the_same_draws(shared):
     np.testing.assert_allclose(ends[0], peer.coeff_, atol=2e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("room", [1000, 10**7])
 def test_an_accelerators_chunks_give_the_tuned_derivatives(choices, room):
     spec = Spec(instrument=INSTRUMENT, mixed="correlated")

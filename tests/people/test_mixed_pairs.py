@@ -87,6 +87,7 @@ def test_importance_sampling_is_right_even_around_a_wrong_posterior(ragged):
         np.testing.assert_allclose(change[own] / 1e-5, (exact(params + 1e-5) - exact(params)) / 1e-5, atol=1e-2)
 
 
+@pytest.mark.long
 def test_a_cpus_pieces_give_what_an_accelerator_computes_at_once(ragged, monkeypatch):
     monkeypatch.setattr(propagation, "_CACHED_NUMBERS", 1)
     monkeypatch.setattr(propagation, "_LEAST_PIECE", 17)
@@ -122,6 +123,7 @@ def norway(shared):
         return table, problem, estimate_mixed(problem)
 
 
+@pytest.mark.long
 def test_norways_loglik_matches_plain_simulation(norway):
     table, _, found = norway
     params, draws = found.stages[0].params, 1 << 16
@@ -165,6 +167,7 @@ def test_norways_scale_is_weak_and_its_zero_sds_are_exact(norway):
     assert (rows["se"] > 0.1).all()
 
 
+@pytest.mark.long
 def test_norways_replicates_equal_ordinary_fits(norway):
     _, problem, found = norway
     with computing_on(None):
@@ -186,6 +189,7 @@ def two_terms(sd, people, seed):
     return pd.DataFrame({"respondent": np.arange(people).repeat(3), **tasks, "choice": choice})
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxval.JaxvalWarning")
 @pytest.mark.parametrize(("sd", "method"), [(1.5, "expectation propagation"), (4, "Sobol"), (6, "Sobol")])
 def test_draws_take_over_where_propagation_is_poor(sd, method):

@@ -12,7 +12,7 @@ from tests.families import INSTRUMENT, LOSSES, fit
 from tests.release import jobs
 from tests.release.corrected import CORRECTED, RENAMED
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.long, pytest.mark.optimised]
 
 # Optimisers stop within about 1e-7 of the optimum, at a point that depends on rounding.
 CLOSE = {"rel": 1e-5, "abs": 2e-6}

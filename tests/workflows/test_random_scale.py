@@ -65,6 +65,7 @@ def test_cross_validation_prefers_the_scale_to_an_intercept(tto):
     assert ranking.at["scale", "loglik"] > ranking.at["intercept", "loglik"] + 50 and not ranking["failed"].any()
 
 
+@pytest.mark.long
 def test_norway_is_fitted_far_better_than_by_a_random_intercept(shared):
     scale, intercept = (
         jaxval.fit(shared / "norway" / "tto.csv", censor=-1, quiet=True, **{effect: "tto"})

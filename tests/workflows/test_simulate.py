@@ -32,6 +32,7 @@ def work_of(tables, truth, size, **options):
     return studies_work(study, spec, {"model": spec}, true, size, 16, Running()), true.on(plan_study(study, spec, size))
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=() if name in COVERED_IN_CI else pytest.mark.slow) for name in FAMILIES]
@@ -45,6 +46,7 @@ def test_intervals_cover_in_every_family(name):
     np.testing.assert_allclose(varying["mean_se"], varying["sd"], rtol=0.07)  # four Monte Carlo errors
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("limits", [{}, {"censor": -0.1, "censor_above": 1}])
 def test_random_intercepts_give_the_ordinary_fit_however_many_answers_are_censored(float64, limits):
     options = {"random_intercept": "tto", **limits}
@@ -88,6 +90,7 @@ def test_the_summary_is_that_of_ordinary_fits_of_the_same_studies(models):
     np.testing.assert_allclose(result["bias"], expected["bias"], atol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 def test_a_wrong_model_shows_its_bias_and_sizes_follow_the_square_root_law(tmp_path):
     models = ["tobit: --censor=0", "linear:"]
@@ -104,11 +107,13 @@ def test_a_wrong_model_shows_its_bias_and_sizes_follow_the_square_root_law(tmp_p
     assert pd.read_csv(tmp_path / "simulated_tto.csv")["value"].min() == 0 and not (tmp_path / ".checkpoint").exists()
 
 
+@pytest.mark.long
 def test_studies_without_an_estimate_are_counted():
     result = simulate(["dce"], LOSSES | {"theta": 9}, respondents=6, studies=32, anchor="worst=-0.2")
     assert 0 < result.overall["not_converged"][0] < 1 and "had no estimate" in result.warnings[0]
 
 
+@pytest.mark.long
 def test_a_bootstrap_inside_each_study():
     plain = simulate(*HYBRID, respondents=60, studies=40).quantities.query("sd > 0")
     nested = simulate(*HYBRID, respondents=60, studies=40, bootstrap=100).quantities.query("sd > 0")
@@ -117,6 +122,7 @@ def test_a_bootstrap_inside_each_study():
     assert (nested["mean_se"] != plain["mean_se"]).all() and 0.88 < nested["coverage"].mean() < 0.99
 
 
+@pytest.mark.long
 def test_a_nested_bootstrap_takes_strata_and_bca_and_counts_its_failures():
     # One respondent in eight values state 12, so a replicate misses it with chance (7/8)^8, unless strata keep them.
     tto = pd.DataFrame({"respondent": np.arange(16) // 2, "state": ["21"] * 14 + ["12"] * 2})
@@ -205,6 +211,7 @@ def test_a_latent_prior_is_anchored_as_the_options_say():
     assert {"model-as-true", "extrapolated-size"} <= {warning.code for warning in result.warnings}
 
 
+@pytest.mark.long
 def test_a_saved_truth_brings_its_instrument_covariates_and_options(tmp_path):
     tto = study_of("mapping")["tto"].assign(wave=lambda table: table["respondent"] % 2)
     fit({"tto": tto}, scale_by="wave", censor=-0.1, out=tmp_path)
@@ -216,6 +223,7 @@ def test_a_saved_truth_brings_its_instrument_covariates_and_options(tmp_path):
         jaxval.simulate(tto.drop(columns="value"), truth=tmp_path, studies=16, quiet=True)
 
 
+@pytest.mark.long
 def test_an_accelerator_fits_many_groups_in_one_call_with_the_same_results(monkeypatch):
     from jaxval.workflows.simulate import work as study_work
 
@@ -232,6 +240,7 @@ def test_an_accelerator_fits_many_groups_in_one_call_with_the_same_results(monke
         pd.testing.assert_frame_equal(getattr(untuned, table), getattr(tuned, table), atol=1e-7)
 
 
+@pytest.mark.long
 def test_drawn_studies_of_a_model_with_two_peaks_try_both(float64):
     truth = LOSSES | {"log_sigma": -1.6, "log_sigma_loss": 0.5, "intercept_sd_tto": 0.15}
     work, _ = work_of(("tto",), truth, 40, heteroskedastic="mean", random_intercept="tto")

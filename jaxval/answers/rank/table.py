@@ -31,7 +31,7 @@ class RankingReader(Reader):
         return from_state_headers(super().reshape(table, states), states, "rank")
 
     def answer_columns(self, table: Table) -> AnswerColumns:
-        if table.find("rank") is None and "ranking" in table.keys:
+        if table.find("rank") is None and "ranking" in table.keys and not _numbers_rankings(table):
             table.map_column("rank", table.find("ranking") or "")
         return super().answer_columns(table)
 
@@ -56,6 +56,16 @@ def ranking_ids(table: Table) -> np.ndarray:
     if owner is None and (owner := table.find("block")):
         table.consult(owner, "block")
     return _groups(table, owner, _ranking_column(table))
+
+
+def _numbers_rankings(table: Table) -> bool:
+    """Whether the column "ranking" tells rankings apart, as in a table of tasks. As ranks, every one would be tied."""
+    owner = table.find("respondent") or table.find("block")
+    name = table.find("ranking")
+    if name is None or table.columns[name].empty().any():
+        return False
+    cells = pd.DataFrame({each: table.columns[each].codes for each in (owner, name) if each})
+    return bool(cells.duplicated(keep=False).all())
 
 
 def _groups(table: Table, *columns: str | None) -> np.ndarray:
