@@ -90,6 +90,17 @@ def test_the_power_curve_and_its_derivatives_are_those_of_least_squares():
         assert np.isnan(np.asarray(with_change(latent, 1 / latent, dx, dy)[0])).all()
 
 
+def test_a_proportional_mapping_is_least_squares_through_the_origin():
+    result = fit(TABLES, anchor="mapping", mapping_shape="proportional")
+    terms = estimates(result)
+    latent = terms.iloc[:6].to_numpy()
+    means = TTO.groupby("state")["value"].mean()
+    (scale,) = np.linalg.lstsq((dummies(means.index) @ latent)[:, None], 1 - means.to_numpy())[0]
+    assert terms["mapping_scale"] == pytest.approx(scale, abs=1e-9)
+    values = result.value_set.set_index("state")["value"][STATES]
+    assert values.to_numpy() == pytest.approx(1 - scale * dummies(STATES) @ latent, abs=1e-9)
+
+
 def test_a_power_mapping_of_censored_means_is_reported_and_exported():
     result = power_fit()
     terms = estimates(result)
