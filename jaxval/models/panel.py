@@ -72,8 +72,8 @@ class PanelBlock:
         """Each row's log-probability at its own shifts, shape (rows, nodes): a sum by owner then moves whole rows."""
 
         def one_row(row: tuple[Columns, Columns, Columns], own: Array) -> Array:
-            alone = jax.tree.map(lambda column: column[None], row)
-            return jax.vmap(lambda shift: self.response.log_prob(p, *alone, shift[None])[0])(own)
+            states, tasks, answers = jax.tree.map(lambda column: column[None], row)
+            return jax.vmap(lambda shift: self.response.log_prob(p, states, tasks, answers, shift[None])[0])(own)
 
         return jax.vmap(one_row)((at, self.rows.tasks, self.rows.answers), shifts)
 
