@@ -27,7 +27,9 @@ from jaxval.problem.uncertainty import over_draws
 
 _NUMBERS_A_RANGE = 2_000_000  # a range is then some tenths of a second's work, which suits Ctrl-C and clusters
 _BATCHES_A_RANGE = 4  # at least: they share memory, whose first use costs half as much as a very large batch
-_BRIEF_RUN = 200_000_000  # numbers in all the replicates, up to which a quicker compiler saves more than it costs
+# Within both of these, a quicker compiler saves more than its slower program costs.
+_BRIEF_NUMBERS = 200_000_000
+_BRIEF_REPLICATES = 30_000
 TWO_PEAKS = "the likelihood can have two peaks in a sample like this, so every refit tried both, which is slow."
 
 
@@ -46,7 +48,7 @@ def bootstrap_work(
 
 
 def _for_one_run(work: BootstrapWork, problem: Problem) -> BootstrapWork:
-    work.brief = work.cost * problem.model.spec.bootstrap <= _BRIEF_RUN
+    work.brief = problem.model.spec.bootstrap <= min(_BRIEF_REPLICATES, _BRIEF_NUMBERS // work.cost)
     return work
 
 

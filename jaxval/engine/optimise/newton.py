@@ -82,11 +82,16 @@ def bounded_step(
     shortfall = -bounds.slack(params + step)
     if (shortfall <= 0).all():
         return step, ()
-    from scipy.optimize import nnls
-
-    # Least-distance programming by non-negative least squares (Lawson and Hanson 1974, chapter 23).
     normals = bounds.matrix @ root
     lengths = np.linalg.norm(normals, axis=1)
+    # Most often one bound is in the way, and the nearest point on it is within the others.
+    farthest = int((shortfall / lengths).argmax())
+    push = normals[farthest] * shortfall[farthest] / lengths[farthest] ** 2
+    if np.isfinite(push).all() and np.delete(normals @ push >= shortfall, farthest).all():
+        return step + root @ push, (farthest,)
+    from scipy.optimize import nnls  # slow to import
+
+    # Least-distance programming by non-negative least squares (Lawson and Hanson 1974, chapter 23).
     distance = (shortfall / lengths).max()
     system = np.vstack([normals.T / lengths, shortfall / lengths / distance])
     target = np.eye(len(system))[-1]

@@ -104,9 +104,8 @@ class _Lanes(NamedTuple):
                 return jax.lax.pad(stored(first), inputs[1].array, (*params["padding_config"], (0, 0, 0)))
             case "dot_general":
                 return _product(inputs[0], inputs[1], params["dimension_numbers"], len(shape))
-            case "reduce_sum" if first.dtype == np.float64:  # XLA's products are faster than its sums down columns
-                ones = jnp.ones([first.shape[axis] for axis in params["axes"]])
-                return jnp.tensordot(ones, first, (tuple(range(ones.ndim)), params["axes"]))
+            case "reduce_sum" if first.dtype == np.float64:
+                return _sum(first, params["axes"])
             case "gather" if not inputs[1].mapped:
                 numbers = params["dimension_numbers"]
                 numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape)))
@@ -138,6 +137,14 @@ class _Lanes(NamedTuple):
             return [jnp.where(moving, new, old) for new, old in zip(moved, state, strict=True)]
 
         return jax.lax.while_loop(lambda state: going(state).any(), body, list(map(self.spread, inputs[constants:])))
+
+
+def _sum(array: Array, axes: tuple[int, ...]) -> Array:
+    """XLA's products are faster than its sums down columns, unless the array would have to be transposed first."""
+    if any(array.shape[axis] > 1 and axis not in axes for axis in range(max(axes, default=0))):
+        return array.sum(axes)
+    ones = jnp.ones([array.shape[axis] for axis in axes])
+    return jnp.tensordot(ones, array, (tuple(range(ones.ndim)), axes))
 
 
 def _product(first: _Value, second: _Value, numbers: Any, rank: int) -> Array | None:

@@ -21,6 +21,7 @@ from jaxval.layout import Layout
 from jaxval.models.cardinal import Cardinal
 from jaxval.models.joint import JointModel
 from jaxval.models.truth import Differences, Truth
+from jaxval.numerics.compiling import quick_program
 from jaxval.options.declaring import suggestion
 from jaxval.options.run import Running
 from jaxval.options.simulate import Departures
@@ -43,6 +44,8 @@ _OF_ANCHOR = ("mapping_degree", "mapping_shape", "state_means", "worst_se")
 _OF_ESTIMATION: dict[str, Any] = dict.fromkeys(
     (*_OF_ANCHOR, "interval", "tto_states", "drop_state", "fix", "merge", "monotone")
 )
+
+_losses = quick_program(lambda form, params, features: form.loss(params, features), 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +167,7 @@ class PlannedTruth:
 
     def losses(self, levels: np.ndarray) -> np.ndarray:
         form = self.joint.form
-        return np.asarray(form.loss(self.params[: len(form.parameters)], form.encode(levels)))
+        return np.asarray(_losses(form, self.params[: len(form.parameters)], form.encode(levels)))
 
     @property
     def tto(self) -> Cardinal | None:

@@ -17,6 +17,7 @@ from jaxval.engine.run.devices import batch_size_for, batch_size_in, even_batch,
 from jaxval.fitted.outcome import centred
 from jaxval.models.anchors import inconsistent_levels
 from jaxval.numerics.compiling import batch_program, brief_program
+from jaxval.numerics.threads import ahead
 from jaxval.numerics.trees import Array
 from jaxval.numerics.tuned.tricks import is_tuned
 from jaxval.options.run import Running
@@ -108,6 +109,13 @@ class _Bound:
             scoring_cost = len(self.scorer.truth) * sum(map(len, candidate.model.stage_names))
             widest = min(batch_size_for(max(scoring_cost, 1), device), work.batch_size or at_once)
             self.blocks = even_batch(max(widest // self.block, 1), -(-at_once // self.block))
+        if self.few and not fitted_singly(candidate):
+            ahead(self._compile_scores)
+
+    def _compile_scores(self) -> None:
+        shape = (self.blocks, self.block)
+        size = sum(map(len, self.candidate.model.stage_names))
+        self._scores(np.zeros((*shape, size)), np.zeros((*shape, size, size)), np.zeros(shape, bool))
 
     def totals(self, groups: Sequence[range]) -> tuple[np.ndarray, np.ndarray]:
         """The sums and counts of each of these consecutive groups."""
