@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxval.engine.inference import intervals
+from jaxval.engine.run.devices import even_batch
 from jaxval.layout import RATIO_ANCHORS
 from jaxval.models.anchors import Valuation
 from jaxval.numerics.compiling import batch_program, quick_program
@@ -24,6 +25,7 @@ from jaxval.results.fit import Estimates
 
 _EXACT = 1e-12  # a smaller error is rounding
 _DRAW_BLOCK = 16384
+_SCORED_AT_ONCE = 131_072  # draws; a program copies those that it is given
 _STATE_BLOCK = 4096
 _NUMBERS_AT_ONCE = 3_200_000  # on each core
 _LEAST_AT_ONCE = 8  # quantities
@@ -250,13 +252,25 @@ class Uncertainty:
     def drawn_values(self, levels: np.ndarray, covariates: np.ndarray | None = None) -> Callable[[slice], np.ndarray]:
         """A function from a slice of the states to their value in every draw; shape (states, draws)."""
         features, full = _features(self.model, levels, covariates)
-        valuation, scorings = jax.device_put((self.model.valuation, self._drawn("scoring")))
+        valuation = jax.device_put(self.model.valuation)
+        draws = self.estimates.draws
+        blocks = () if draws is None else _blocks(draws, even_batch(_SCORED_AT_ONCE, len(draws)))
+        scorings = [(place, jax.device_put(over_draws(self.model, block, "scoring").T)) for place, block in blocks]
 
         def drawn(part: slice) -> np.ndarray:
             index = np.arange(len(levels))[part]
             start, stop, _ = part.indices(sys.maxsize)
             padded = np.resize(index, min(stop - start, len(levels)))  # a short last part shares the others' program
-            return np.asarray(_drawn_values(valuation, scorings, features[padded], full[padded]))[: len(index)]
+
+            def under(scoring: Array) -> np.ndarray:
+                return np.asarray(_drawn_values(valuation, scoring, features[padded], full[padded]))[: len(index)]
+
+            if len(scorings) == 1:
+                return under(scorings[0][1])
+            values = np.empty((len(index), scorings[-1][0].stop))
+            for place, scoring in scorings:
+                values[:, place] = under(scoring)[:, : place.stop - place.start]
+            return values
 
         return drawn
 

@@ -8,6 +8,7 @@ from scipy import stats
 from jaxval.engine.inference import intervals
 from jaxval.engine.inference.bootstrap import draw_weights
 from jaxval.engine.inference.resample import Resampler
+from jaxval.problem import uncertainty
 from tests.families import FAMILIES, LOSSES, draw, estimates, fit, problem_of, study_of
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -55,6 +56,13 @@ def test_replicates_under_bounds_weights_strata_and_intervals():
     stratified = problem_of(tables, strata="site", bootstrap=2)
     counts = draw_weights(Resampler.build(0, stratified.weights, stratified.strata), np.arange(21))
     assert (pd.DataFrame(counts).groupby(stratified.people.astype(int) % 3).sum() == 40).all(axis=None)
+
+
+def test_replicates_that_are_scored_in_blocks_give_the_same_value_set(monkeypatch):
+    tables = {"tto": study_of("mapping")["tto"]}
+    whole = fit(tables, bootstrap=41).value_set
+    monkeypatch.setattr(uncertainty, "_SCORED_AT_ONCE", 16)  # three blocks, the last one short
+    pd.testing.assert_frame_equal(fit(tables, bootstrap=41).value_set, whole, rtol=1e-12)
 
 
 def test_draws_are_multinomial():
