@@ -47,9 +47,8 @@ def bootstrap_work(
     return work, work.replicates
 
 
-def _for_one_run(work: BootstrapWork, problem: Problem) -> BootstrapWork:
-    work.brief = problem.model.spec.bootstrap <= min(_BRIEF_REPLICATES, _BRIEF_NUMBERS // work.cost)
-    return work
+def _is_brief(work: BootstrapWork, problem: Problem) -> bool:
+    return problem.model.spec.bootstrap <= min(_BRIEF_REPLICATES, _BRIEF_NUMBERS // work.cost)
 
 
 def compile_bootstrap_ahead(problem: Problem, running: Running) -> None:
@@ -63,7 +62,8 @@ def compile_bootstrap_ahead(problem: Problem, running: Running) -> None:
             stand_in: Any = StandIn(estimator.cost, likely)
             unknown: Any = [None]
             work, _ = bootstrap_work(problem, unknown, running, stand_in)
-            _for_one_run(work, problem).compile(devices_for(running)[0])
+            work.brief = _is_brief(work, problem)
+            work.compile(devices_for(running)[0])
 
     ahead(compile_refits)
 
@@ -72,7 +72,7 @@ def with_bootstrap(
     problem: Problem, stages: Sequence[Estimate], outcome: Outcome, running: Running, checkpoint: Checkpoint | None
 ) -> Outcome:
     work, chunk = bootstrap_work(problem, stages, running)
-    work = _for_one_run(work, problem)
+    work.brief = _is_brief(work, problem)
     results, notes = run_long("Bootstrap", work, problem.model.spec.bootstrap, chunk, running, checkpoint)
     if any(isinstance(each, MaximumLikelihood) and each.rivalled for each in problem.estimators):
         notes.append(f"Bootstrap: {TWO_PEAKS}")

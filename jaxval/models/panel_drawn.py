@@ -32,7 +32,7 @@ class PanelRedraw:
     block: PanelBlock
     order: Array
     first_row: Array
-    layout: Jagged = static()
+    layout: Jagged = static()  # and no array of owners, which would change what identifies a checkpoint
 
     @staticmethod
     def build(response: Response, rows: Rows, nodes: int | None = None) -> PanelRedraw:

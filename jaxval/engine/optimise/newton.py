@@ -84,16 +84,17 @@ def bounded_step(
         return step, ()
     normals = bounds.matrix @ root
     lengths = np.linalg.norm(normals, axis=1)
+    distances = shortfall / lengths
     # Most often one bound is in the way, and the nearest point on it is within the others.
-    farthest = int((shortfall / lengths).argmax())
+    farthest = int(distances.argmax())
     push = normals[farthest] * shortfall[farthest] / lengths[farthest] ** 2
     if np.isfinite(push).all() and np.delete(normals @ push >= shortfall, farthest).all():
         return step + root @ push, (farthest,)
     from scipy.optimize import nnls  # slow to import
 
     # Least-distance programming by non-negative least squares (Lawson and Hanson 1974, chapter 23).
-    distance = (shortfall / lengths).max()
-    system = np.vstack([normals.T / lengths, shortfall / lengths / distance])
+    distance = distances[farthest]
+    system = np.vstack([normals.T / lengths, distances / distance])
     target = np.eye(len(system))[-1]
     multipliers, _ = nnls(system, target, maxiter=100 * len(lengths))
     residual = system @ multipliers - target
