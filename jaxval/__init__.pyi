@@ -501,13 +501,17 @@ def draw_study(
     respondents: int | None = None,
     shift_by: str | Iterable[str] = (),
     scale_by: str | Iterable[str] = (),
+    labels: str | Iterable[str] = (),
     mixed: Literal["independent", "correlated"] | None = None,
     mixed_terms: str | Iterable[str] = (),
     mixed_draws: int | None = None,
     classes: int | str | Iterable[int] = (),
+    scale_classes: int | None = None,
+    membership_by: str | Iterable[str] = (),
     random_responders: bool = False,
     class_starts: int | None = None,
     instrument: str | Path | Instrument | Mapping[str, int] | None = None,
+    only: str | Iterable[str] = (),
     form: Literal["main", "multiplicative", "states"] | CustomForm = "main",
     coding: Literal["level", "incremental", "effects"] = "level",
     terms: str | Iterable[str] = (),
@@ -588,6 +592,8 @@ def draw_study(
         Respondent columns that shift each of the form's parameters.
     scale_by : str | Iterable[str], default ()
         Respondent columns that multiply all losses by one factor.
+    labels : str | Iterable[str], default ()
+        Respondent columns that hold labels, even if they are numbers. interviewer and block always do.
     mixed : Literal['independent', 'correlated'] | None, default None
         Panel mixed logit of the choices.
     mixed_terms : str | Iterable[str], default ()
@@ -596,12 +602,18 @@ def draw_study(
         Quasi-random draws a respondent. Default: raised until there are enough.
     classes : int | str | Iterable[int], default ()
         Latent classes; several counts are compared by BIC.
+    scale_classes : int | None, default None
+        Classes that differ only in their noise, θ and σ.
+    membership_by : str | Iterable[str], default ()
+        Respondent columns that predict their class.
     random_responders : bool, default False
         Add a class of people who answer at random.
     class_starts : int | None, default None
         Random starts for each class count. Default: 16.
     instrument : str | Path | Instrument | Mapping[str, int] | None, default None
         A built-in name, or your own as "pain=4,mood=3" or a JSON file. Default: inferred.
+    only : str | Iterable[str], default ()
+        Use only these tables, such as tto from a stacked file.
     form : Literal['main', 'multiplicative', 'states'] | CustomForm, default 'main'
         How levels make a loss.
     coding : Literal['level', 'incremental', 'effects'], default 'level'
@@ -817,10 +829,13 @@ def fit(
     out: str | Path | None = None,
     shift_by: str | Iterable[str] = (),
     scale_by: str | Iterable[str] = (),
+    labels: str | Iterable[str] = (),
     mixed: Literal["independent", "correlated"] | None = None,
     mixed_terms: str | Iterable[str] = (),
     mixed_draws: int | None = None,
     classes: int | str | Iterable[int] = (),
+    scale_classes: int | None = None,
+    membership_by: str | Iterable[str] = (),
     random_responders: bool = False,
     class_starts: int | None = None,
     bayes: bool = False,
@@ -831,6 +846,7 @@ def fit(
     priors: str | Iterable[str] | Mapping[Any, float] = (),
     bayes_model: Literal["rowen", "common-sigma", "plain"] | None = None,
     instrument: str | Path | Instrument | Mapping[str, int] | None = None,
+    only: str | Iterable[str] = (),
     form: Literal["main", "multiplicative", "states"] | CustomForm = "main",
     coding: Literal["level", "incremental", "effects"] = "level",
     terms: str | Iterable[str] = (),
@@ -927,6 +943,8 @@ def fit(
         Respondent columns that shift each of the form's parameters.
     scale_by : str | Iterable[str], default ()
         Respondent columns that multiply all losses by one factor.
+    labels : str | Iterable[str], default ()
+        Respondent columns that hold labels, even if they are numbers. interviewer and block always do.
     mixed : Literal['independent', 'correlated'] | None, default None
         Panel mixed logit of the choices.
     mixed_terms : str | Iterable[str], default ()
@@ -935,6 +953,10 @@ def fit(
         Quasi-random draws a respondent. Default: raised until there are enough.
     classes : int | str | Iterable[int], default ()
         Latent classes; several counts are compared by BIC.
+    scale_classes : int | None, default None
+        Classes that differ only in their noise, θ and σ.
+    membership_by : str | Iterable[str], default ()
+        Respondent columns that predict their class.
     random_responders : bool, default False
         Add a class of people who answer at random.
     class_starts : int | None, default None
@@ -957,6 +979,8 @@ def fit(
         and one σ; plain is the model that the other options would maximise.
     instrument : str | Path | Instrument | Mapping[str, int] | None, default None
         A built-in name, or your own as "pain=4,mood=3" or a JSON file. Default: inferred.
+    only : str | Iterable[str], default ()
+        Use only these tables, such as tto from a stacked file.
     form : Literal['main', 'multiplicative', 'states'] | CustomForm, default 'main'
         How levels make a loss.
     coding : Literal['level', 'incremental', 'effects'], default 'level'
@@ -1238,13 +1262,17 @@ def simulate(
     true_discounting: str | Iterable[str] | Mapping[Any, float] = (),
     shift_by: str | Iterable[str] = (),
     scale_by: str | Iterable[str] = (),
+    labels: str | Iterable[str] = (),
     mixed: Literal["independent", "correlated"] | None = None,
     mixed_terms: str | Iterable[str] = (),
     mixed_draws: int | None = None,
     classes: int | str | Iterable[int] = (),
+    scale_classes: int | None = None,
+    membership_by: str | Iterable[str] = (),
     random_responders: bool = False,
     class_starts: int | None = None,
     instrument: str | Path | Instrument | Mapping[str, int] | None = None,
+    only: str | Iterable[str] = (),
     form: Literal["main", "multiplicative", "states"] | CustomForm = "main",
     coding: Literal["level", "incremental", "effects"] = "level",
     terms: str | Iterable[str] = (),
@@ -1350,6 +1378,8 @@ def simulate(
         Respondent columns that shift each of the form's parameters.
     scale_by : str | Iterable[str], default ()
         Respondent columns that multiply all losses by one factor.
+    labels : str | Iterable[str], default ()
+        Respondent columns that hold labels, even if they are numbers. interviewer and block always do.
     mixed : Literal['independent', 'correlated'] | None, default None
         Panel mixed logit of the choices.
     mixed_terms : str | Iterable[str], default ()
@@ -1358,12 +1388,18 @@ def simulate(
         Quasi-random draws a respondent. Default: raised until there are enough.
     classes : int | str | Iterable[int], default ()
         Latent classes; several counts are compared by BIC.
+    scale_classes : int | None, default None
+        Classes that differ only in their noise, θ and σ.
+    membership_by : str | Iterable[str], default ()
+        Respondent columns that predict their class.
     random_responders : bool, default False
         Add a class of people who answer at random.
     class_starts : int | None, default None
         Random starts for each class count. Default: 16.
     instrument : str | Path | Instrument | Mapping[str, int] | None, default None
         A built-in name, or your own as "pain=4,mood=3" or a JSON file. Default: inferred.
+    only : str | Iterable[str], default ()
+        Use only these tables, such as tto from a stacked file.
     form : Literal['main', 'multiplicative', 'states'] | CustomForm, default 'main'
         How levels make a loss.
     coding : Literal['level', 'incremental', 'effects'], default 'level'
@@ -1552,13 +1588,17 @@ def validate(
     models: str | Iterable[str] | Mapping[str, str | Mapping[str, Any]] = (),
     shift_by: str | Iterable[str] = (),
     scale_by: str | Iterable[str] = (),
+    labels: str | Iterable[str] = (),
     mixed: Literal["independent", "correlated"] | None = None,
     mixed_terms: str | Iterable[str] = (),
     mixed_draws: int | None = None,
     classes: int | str | Iterable[int] = (),
+    scale_classes: int | None = None,
+    membership_by: str | Iterable[str] = (),
     random_responders: bool = False,
     class_starts: int | None = None,
     instrument: str | Path | Instrument | Mapping[str, int] | None = None,
+    only: str | Iterable[str] = (),
     form: Literal["main", "multiplicative", "states"] | CustomForm = "main",
     coding: Literal["level", "incremental", "effects"] = "level",
     terms: str | Iterable[str] = (),
@@ -1653,6 +1693,8 @@ def validate(
         Respondent columns that shift each of the form's parameters.
     scale_by : str | Iterable[str], default ()
         Respondent columns that multiply all losses by one factor.
+    labels : str | Iterable[str], default ()
+        Respondent columns that hold labels, even if they are numbers. interviewer and block always do.
     mixed : Literal['independent', 'correlated'] | None, default None
         Panel mixed logit of the choices.
     mixed_terms : str | Iterable[str], default ()
@@ -1661,12 +1703,18 @@ def validate(
         Quasi-random draws a respondent. Default: raised until there are enough.
     classes : int | str | Iterable[int], default ()
         Latent classes; several counts are compared by BIC.
+    scale_classes : int | None, default None
+        Classes that differ only in their noise, θ and σ.
+    membership_by : str | Iterable[str], default ()
+        Respondent columns that predict their class.
     random_responders : bool, default False
         Add a class of people who answer at random.
     class_starts : int | None, default None
         Random starts for each class count. Default: 16.
     instrument : str | Path | Instrument | Mapping[str, int] | None, default None
         A built-in name, or your own as "pain=4,mood=3" or a JSON file. Default: inferred.
+    only : str | Iterable[str], default ()
+        Use only these tables, such as tto from a stacked file.
     form : Literal['main', 'multiplicative', 'states'] | CustomForm, default 'main'
         How levels make a loss.
     coding : Literal['level', 'incremental', 'effects'], default 'level'

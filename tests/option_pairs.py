@@ -36,6 +36,7 @@ def settings(**values):
 FORM = settings(
     form=["multiplicative", "states"], terms="N3", fix="a2=0", merge="b2=b3", monotone=True, coding="effects"
 )
+TABLES = settings(only=["tto", "dce"], shift_by="age", labels="age")
 PERSON = settings(weights="weight", shift_by="group", scale_by="wave", noise_by="mode", drop_state="222")
 TTO = settings(
     censor=0.0, censor_above=0.9, heteroskedastic="mean", random_intercept="tto", random_scale="tto", errors="logistic"
@@ -65,8 +66,8 @@ LIVES = settings(discounting="exponential", dead_constant=True, discount_tto=Tru
 PICKS = settings(bws_model=["paired", "marginal"], position_constants=True)
 ERRORS = settings(se="hessian", bootstrap=20, strata="group", interval=["delta", "bca"], seed=1, diagnose=True)
 MIXTURES = settings(
-    classes=2, random_responders=True, class_starts=2, mixed="independent", mixed_terms="a3", mixed_draws=32, bayes=True
-)
+    classes=2, scale_classes=2, membership_by="group", random_responders=True, class_starts=2, bayes=True
+) + settings(mixed="independent", mixed_terms="a3", mixed_draws=32)
 SCREENS = settings(exclude="tto-all-same")
 
 # These name what is done anyway with some tables and options, so they are obeyed even where they change nothing.
@@ -76,7 +77,7 @@ MAY_BE_THE_DEFAULT = settings(interval="delta", pair_weights=["balanced", "none"
 STUDIES = {
     "tto": (("tto",), [FORM + PERSON, TTO + GLS + PERSON[:4] + FORM[:2]]),
     "years": (("traded",), [YEARS + TTO[:2] + GLS]),
-    "anchored": (("tto", "dce"), [ANCHORS + TTO + PERSON[1:4] + CHOICE[:1], MAPPINGS]),
+    "anchored": (("tto", "dce"), [ANCHORS + TTO + PERSON[1:4] + CHOICE[:1], MAPPINGS, TABLES + TTO[:1]]),
     "choices": (("dce",), [CHOICE + PERSON + FORM[:1], GIVEN_WORST]),
     "durations": (("timed",), [DURATION + CHOICE + PERSON[2:4]]),
     "durations and tto": (("timed", "tto"), [LIVES]),
@@ -111,7 +112,7 @@ def _tables():
 
 def _described(table):
     who = table["respondent"]
-    return table.assign(weight=1 + who % 3, group=who % 2, wave=who // 2 % 2, mode=who // 4 % 2)
+    return table.assign(weight=1 + who % 3, group=who % 2, wave=who // 2 % 2, mode=who // 4 % 2, age=who % 8)
 
 
 def tables_of(study):
@@ -135,7 +136,7 @@ def _digest(*trees):
 
 @functools.cache
 def _read(study):
-    spec = Spec(instrument=INSTRUMENT, weights="weight", shift_by="group,wave")
+    spec = Spec(instrument=INSTRUMENT, weights="weight", shift_by="group,wave,age")
     return read_study(tables_of(study), spec, Reading(**ANY_VALUE))
 
 
@@ -152,7 +153,11 @@ def built(study, chosen):
         digest = _digest(problem.tables, problem.weights, model.valuation, bounds, fitted_tto and spec.estimator)
         if model.anchoring or model.means:
             digest += _digest(problem.study.tables["tto"][["lower", "upper", "exposure"]].to_numpy())
-    said = (*unused_options(problem.study, spec, model.layout), *unused_notes(spec, model.layout))
+    said = (
+        *problem.study.warnings,
+        *unused_options(problem.study, spec, model.layout),
+        *unused_notes(spec, model.layout),
+    )
     return Result(digest, said)
 
 

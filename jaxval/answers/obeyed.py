@@ -18,7 +18,7 @@ from jaxval.options.spec import Spec
 
 FOR_ANY_TABLE = frozenset(
     {
-        *("instrument", "form", "coding", "terms", "fix", "merge", "monotone", "drop_state"),
+        *("instrument", "only", "form", "coding", "terms", "fix", "merge", "monotone", "drop_state"),
         *("anchor", "mapping_degree", "weights", "exclude", "se", "bootstrap", "strata", "interval", "seed"),
         *("mapping_shape", "state_means", "worst_se"),
         *("true_heterogeneity", "true_random_responders"),

@@ -56,6 +56,8 @@ class BuildOptions(TypedDict, total=False):
     """Respondent columns that shift each of the form's parameters."""
     scale_by: str | Iterable[str]
     """Respondent columns that multiply all losses by one factor."""
+    labels: str | Iterable[str]
+    """Respondent columns that hold labels, even if they are numbers. interviewer and block always do."""
     mixed: Literal["independent", "correlated"] | None
     """Panel mixed logit of the choices."""
     mixed_terms: str | Iterable[str]
@@ -64,6 +66,10 @@ class BuildOptions(TypedDict, total=False):
     """Quasi-random draws a respondent. Default: raised until there are enough."""
     classes: int | str | Iterable[int]
     """Latent classes; several counts are compared by BIC."""
+    scale_classes: int | None
+    """Classes that differ only in their noise, θ and σ."""
+    membership_by: str | Iterable[str]
+    """Respondent columns that predict their class."""
     random_responders: bool
     """Add a class of people who answer at random. Default: False."""
     class_starts: int | None
@@ -88,6 +94,8 @@ class BuildOptions(TypedDict, total=False):
     """
     instrument: str | Path | Instrument | Mapping[str, int] | None
     """A built-in name, or your own as "pain=4,mood=3" or a JSON file. Default: inferred."""
+    only: str | Iterable[str]
+    """Use only these tables, such as tto from a stacked file."""
     form: Literal["main", "multiplicative", "states"] | CustomForm
     """How levels make a loss. Default: 'main'."""
     coding: Literal["level", "incremental", "effects"]

@@ -71,6 +71,7 @@ class Spec(Sampling, Heterogeneity):
     instrument: Instrument | None = option(
         None, instruments.resolve, 'A built-in name, or your own as "pain=4,mood=3" or a JSON file. Default: inferred.'
     )
+    only: tuple[str, ...] = option((), several(_kind), "Use only these tables, such as tto from a stacked file.")
     form: str | CustomForm = option("main", _form, "How levels make a loss.", "[main|multiplicative|states]")
     coding: str = option("level", one_of("level", "incremental", "effects"), "How main effects are reported.")
     terms: tuple[str, ...] = option((), several(), "Extra terms: constant, N3, N45, WORST, D1, I3^2, MO*AD, MO3*SC3...")
@@ -189,6 +190,9 @@ class Spec(Sampling, Heterogeneity):
             ),
             "--worst-se needs --anchor worst=VALUE.": bool(self.worst_se) and self.worst_value is None,
             "--bayes takes no --worst-se. Use --bootstrap for draws that carry it.": bool(self.bayes and self.worst_se),
+            "--labels says how to read columns of --shift-by, --scale-by and --membership-by. Name it there too.": (
+                not set(self.labels) <= set(self.covariate_columns)
+            ),
             "--strata needs --bootstrap.": bool(self.strata) and not self.bootstrap,
             f"--interval {self.interval} needs --bootstrap.": (
                 self.interval in ("percentile", "bca") and not self.bootstrap
@@ -213,7 +217,7 @@ class Spec(Sampling, Heterogeneity):
 
     @property
     def respondent_columns(self) -> list[str]:
-        return list(dict.fromkeys(filter(None, (self.weights, self.strata, *self.shift_by, *self.scale_by))))
+        return list(dict.fromkeys(filter(None, (self.weights, self.strata, *self.covariate_columns))))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data. A custom form keeps its start values, but not its function."""

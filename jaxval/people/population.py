@@ -22,10 +22,10 @@ from jaxval.problem.problem import Problem
 from jaxval.results.fit import FitRecord
 
 OF_ANY_MODEL = frozenset(
-    {"instrument", "form", "coding", "terms", "fix", "merge", "drop_state", "anchor", "exclude", "seed"}
+    {"instrument", "only", "form", "coding", "terms", "fix", "merge", "drop_state", "anchor", "exclude", "seed"}
 )
 OF_LIKELIHOODS = OF_ANY_MODEL | {
-    *("monotone", "mapping_degree", "shift_by", "scale_by", "weights"),
+    *("monotone", "mapping_degree", "shift_by", "scale_by", "labels", "weights"),
     *("mapping_shape", "state_means", "worst_se"),
     *("se", "bootstrap", "strata", "interval"),
 }

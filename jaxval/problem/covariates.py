@@ -16,8 +16,9 @@ from jaxval.instruments import DEAD
 from jaxval.layout import MEAN_ANCHORS, WORST_ANCHORS, Covariate, Layout
 from jaxval.options.spec import CustomForm, Spec
 
-MAX_COVARIATE_LEVELS = 30
+MAX_COVARIATE_LEVELS = 100
 _FEW_NUMBERS = 6  # a numeric covariate with at most this many values is a set of groups
+_ALWAYS_LABELS = ("interviewer", "block")
 
 
 def covariate_layout(study: Study, spec: Spec) -> dict[str, Any]:
@@ -33,7 +34,8 @@ def covariate_layout(study: Study, spec: Spec) -> dict[str, Any]:
         values = respondent_values(study, column)
         numbers = pd.to_numeric(values, errors="coerce").astype(float)
         numeric = bool(np.isfinite(numbers).all())
-        if numeric and numbers.nunique() > _FEW_NUMBERS:
+        labelled = column in spec.labels or column.lower() in _ALWAYS_LABELS
+        if numeric and not labelled and numbers.nunique() > _FEW_NUMBERS:
             centre = _mean(study, spec, numbers)
             covariates.append(Covariate(column, column, None, centre))
             ranges[column] = (float(numbers.min()) - centre, float(numbers.max()) - centre)

@@ -6,11 +6,14 @@ from dataclasses import replace
 
 import pandas as pd
 
+from jaxval.answers.obeyed import refuse_unserved, serviceable
 from jaxval.answers.registry import kind_named
+from jaxval.cautions import Caution
 from jaxval.data.labels import label_of as label_of
 from jaxval.data.study import Study
 from jaxval.errors import InputError
 from jaxval.instruments import Instrument
+from jaxval.options.declaring import flag_name
 from jaxval.options.spec import Spec
 from jaxval.problem.noise_groups import with_noise_groups
 
@@ -41,6 +44,29 @@ def keep_rows(study: Study, kind: str, keep: pd.Series, reason: str) -> Study:
     note = f"{reason}: left out {(~keep).sum():,} of {len(keep):,} rows of {study.sources.get(kind, kind)}."
     tables = {**study.tables, kind: study.tables[kind][keep].reset_index(drop=True)}
     return replace(study, tables=tables, notes=(*study.notes, note))
+
+
+def used_tables(study: Study, spec: Spec) -> tuple[Study, Spec]:
+    """Apply `--only`. Options that belong to the tables left out go with them, with a warning."""
+    if not spec.only:
+        return study, spec
+    for kind in spec.only:
+        if kind not in study.tables:
+            raise InputError(f'--only: the study has no table "{kind}". Choose from {", ".join(study.tables)}.')
+    refuse_unserved(spec, study.tables)
+    kept = {kind: table for kind, table in study.tables.items() if kind in spec.only}
+    served = serviceable(spec, kept)
+    notes = [
+        f"--only: left out the {len(table):,} {kind_named(kind).noun} of {study.sources.get(kind, kind)}."
+        for kind, table in study.tables.items()
+        if kind not in kept
+    ]
+    warnings = [
+        Caution("no-effect", f"{flag_name(name)} had no effect on the tables that --only leaves out.")
+        for name in spec.changed()
+        if getattr(served, name) != getattr(spec, name)
+    ]
+    return replace(study, tables=kept, notes=(*study.notes, *notes), warnings=(*study.warnings, *warnings)), served
 
 
 def prepare(study: Study, spec: Spec) -> Study:

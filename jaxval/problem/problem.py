@@ -26,7 +26,7 @@ from jaxval.problem.estimators.choice import methods_of
 from jaxval.problem.estimators.method import Method
 from jaxval.problem.infer import infer_layout
 from jaxval.problem.model import StudyModel
-from jaxval.problem.prepare import canonical, keep_rows, label_of, prepare
+from jaxval.problem.prepare import canonical, keep_rows, label_of, prepare, used_tables
 
 _ROWEN_LARGER_SUBSET = 19  # the paper's ten states, and those midway between them
 _MOST_LISTED = 30
@@ -56,6 +56,7 @@ class Problem:
 
     @staticmethod
     def build(study: Study, spec: Spec) -> Problem:
+        study, spec = used_tables(study, spec)
         study = with_tto_subset(prepare(study, spec), spec)
         model = StudyModel(spec, infer_layout(study, spec))
         people = _respondent_hashes(study, "noise_group").to_frame("hash").assign(stratum="", weight=1.0)
@@ -188,7 +189,7 @@ def _latent_losses(study: Study, spec: Spec) -> tuple[tuple[str, ...], Callable[
     )
     if spec.shift_by or spec.scale_by:
         # One ranking serves all groups, and must not depend on which is the reference.
-        unrestricted = replace(unrestricted, shift_by=(), scale_by=())
+        unrestricted = replace(unrestricted, shift_by=(), scale_by=(), membership_by=(), labels=())
     problem = Problem.build(study, unrestricted)
     main = problem.model.main
     form = main.joint.form

@@ -26,7 +26,7 @@ from jaxval.problem.estimators.choice import methods_of
 from jaxval.problem.estimators.method import Answers, DrawnStage
 from jaxval.problem.infer import infer_layout
 from jaxval.problem.model import StudyModel
-from jaxval.problem.prepare import PLACE, label_of, prepare
+from jaxval.problem.prepare import PLACE, label_of, prepare, used_tables
 from jaxval.problem.problem import (
     custom_losses,
     outside_code,
@@ -92,7 +92,8 @@ class Candidate:
 
     @staticmethod
     def build(name: str, spec: Spec, plan: Study, truth: PlannedTruth, process: Truth) -> Candidate:
-        study = with_tto_subset(prepare(plan, spec), spec, truth.losses)
+        study, spec = used_tables(plan, spec)
+        study = with_tto_subset(prepare(study, spec), spec, truth.losses)
         people = planned_people(process.respondents)
         model = _model(study, spec, truth)
         tables = encode_tables(model.main.joint, model.layout, study, people)

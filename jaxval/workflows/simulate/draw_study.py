@@ -25,10 +25,12 @@ from jaxval.options.signatures import takes
 from jaxval.options.simulate import Departures, Simulating
 from jaxval.options.spec import Spec
 from jaxval.options.variants import SAMPLING
-from jaxval.problem.prepare import PLACE
+from jaxval.problem.prepare import PLACE, used_tables
 from jaxval.workflows.simulate.given_truth import GivenTruth, is_respondents, open_truth
 from jaxval.workflows.simulate.plan import own_size, plan_study
 from jaxval.workflows.simulate.truth import PlannedTruth, settle_truth
+
+_OF_COLUMNS = ("shift_by", "scale_by", "labels", "membership_by")
 
 
 class Process(Protocol):
@@ -75,14 +77,14 @@ def draw_study(
     if is_respondents(truth):
         raise InputError('draw_study draws from a model, so its truth cannot be "respondents". Give a fit, or none.')
     given = open_truth(truth)
-    unused = set(spec.changed()) - {"instrument", "seed", "weights"} if given and given.fit else set()
+    unused = set(spec.changed()) - {"instrument", "only", "seed", "weights"} if given and given.fit else set()
     if given:
         # Parameters say themselves how people differ.
-        unused |= set(spec.changed()) & {field.name for field in fields(Heterogeneity)} - {"shift_by", "scale_by"}
+        unused |= set(spec.changed()) & {field.name for field in fields(Heterogeneity)} - set(_OF_COLUMNS)
     if unused := unused | (set(spec.changed()) & {"exclude", *SAMPLING}):
         raise InputError(f"draw_study cannot use {min(unused)} with this truth. Fit with it, and give that fit alone.")
     carried = carrying(spec, (), given)
-    study = read_tasks(sources, carried, reading, given)
+    study, spec = used_tables(read_tasks(sources, carried, reading, given), spec)
     size = sizes[0] if sizes else own_size(study)
     with computing():
         true = settle_truth(given, study, spec, departures)
@@ -95,7 +97,7 @@ def draw_study(
 def carrying(spec: Spec, others: Iterable[Spec], truth: GivenTruth | None) -> Spec:
     """The specification, naming every column that the truth or another model needs the plan to carry."""
     specs = [spec, *others, *([truth.fit.spec] if truth and truth.fit else [])]
-    columns = tuple(dict.fromkeys(column for each in specs for column in (*each.shift_by, *each.scale_by)))
+    columns = tuple(dict.fromkeys(column for each in specs for column in each.covariate_columns))
     noise_by = next((each.noise_by for each in specs if each.noise_by), None)
     return replace(spec, shift_by=columns, scale_by=(), noise_by=noise_by, estimator="ml")
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from jaxval.answers.obeyed import serviceable
 from jaxval.answers.registry import take_tables
 from jaxval.calls import Source, computing
 from jaxval.errors import InputError
@@ -16,6 +17,7 @@ from jaxval.options.signatures import takes
 from jaxval.options.simulate import Departures, Simulating
 from jaxval.options.spec import Spec
 from jaxval.options.variants import SAMPLING, as_flags, refuse_options, specifications
+from jaxval.problem.prepare import used_tables
 from jaxval.results.result import plain_options, provenance
 from jaxval.results.simulate import Simulation
 from jaxval.resuming import Checkpoints
@@ -65,6 +67,11 @@ def simulate(
     given = None if resampled else open_truth(truth)
     carried = carrying(spec, specs.values(), given)
     study = read_tasks(sources, carried, reading, given)
+    if all(each.only for each in specs.values()):
+        # A table that no model uses needs no truth.
+        used = dict.fromkeys(kind for each in specs.values() for kind in each.only)
+        study, spec = used_tables(study, replace(spec, only=tuple(used)))
+        specs = {name: serviceable(each, used) for name, each in specs.items()}
     checkpoints = Checkpoints(running, out)
     with computing(running):
         source: StudySource

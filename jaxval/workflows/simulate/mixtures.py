@@ -17,7 +17,7 @@ from jaxval.people.population import Drawn
 from jaxval.people.registry import population_of
 from jaxval.people.views import Mixture
 from jaxval.problem.estimators.method import Answers
-from jaxval.problem.prepare import prepare
+from jaxval.problem.prepare import prepare, used_tables
 from jaxval.problem.problem import Problem, with_tto_subset
 from jaxval.problem.uncertainty import Uncertainty
 from jaxval.workflows.simulate.candidates import Candidate
@@ -47,7 +47,7 @@ class MixtureCandidate(Candidate):
             )
         pooled = Candidate.build(name, spec, plan, truth, process)
         problem = Problem(
-            study=with_tto_subset(prepare(plan, spec), spec, truth.losses),
+            study=with_tto_subset(prepare(*used_tables(plan, spec)), spec, truth.losses),
             model=pooled.model,
             people=planned_people(process.respondents),
             weights=np.asarray(pooled.fitter.weights),

@@ -42,7 +42,7 @@ from jaxval.workflows.simulate.true_people import TruePeople, split_terms
 
 _OF_ANCHOR = ("mapping_degree", "mapping_shape", "state_means", "worst_se")
 _OF_ESTIMATION: dict[str, Any] = dict.fromkeys(
-    (*_OF_ANCHOR, "interval", "tto_states", "drop_state", "fix", "merge", "monotone")
+    (*_OF_ANCHOR, "interval", "tto_states", "drop_state", "fix", "merge", "monotone", "only")
 )
 
 _losses = quick_program(lambda form, params, features: form.loss(params, features), 0)
@@ -258,7 +258,7 @@ def real_fit_warnings(problem: Problem, stages: Sequence[Estimate], origin: str)
 def _fit_of_tables(study: Study, spec: Spec, departures: Departures) -> TrueModel:
     require_answers(study, "Give the --truth.")
     words = "the fit of the tables"
-    spec = replace(spec, worst_se=None)
+    spec = replace(spec, worst_se=None, only=())
     if spec.anchor in TWO_STAGE_ANCHORS:
         if spec.mixed:
             raise InputError(
