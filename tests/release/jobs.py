@@ -1,13 +1,12 @@
-"""Small runs of every command and model family, and what is recorded of each.
+"""Running the jobs of a release, and what is recorded of each.
 
 They use only the public interface, so the same code runs on a release and on today's source.
 """
 
-import contextlib
 import inspect
 import json
 import shlex
-import warnings
+import shutil
 from pathlib import Path
 from unittest import mock
 
@@ -15,56 +14,23 @@ import pandas as pd
 from click.testing import CliRunner
 
 import jaxval
+from jaxval import arrays, extend
 from jaxval.cli import cli
+from tests.release.releases import RELEASES
 
-RECORDS = Path(__file__).with_name("93cf5f8")
 STORED = Path(__file__).parents[1] / "results" / "stored"
 MOST_ROWS = 28  # of each table: all of a value set's states
 
-STUDY = "--instrument a=3,b=3,c=3 --value-range=-inf,inf"
-HYBRID = "--tto hybrid-tto.csv --dce hybrid-dce.csv"
-MAPPING = "--tto mapping-tto.csv --dce mapping-dce.csv"
-BOOTSTRAP = "--bootstrap 21 --seed 5 --batch-size 8"
-FAMILIES = {
-    "hybrid": f"{HYBRID} --censor=-0.3 --heteroskedastic levels",
-    "multiplicative": "--tto multiplicative-tto.csv --form multiplicative --censor=-0.3 --heteroskedastic mean "
-    "--random-intercept tto",
-    "logistic": "--tto logistic-tto.csv --errors logistic --censor=-0.3",
-    "gls": "--tto gls-tto.csv --estimator gls",
-    "probit": "--dce probit-dce.csv --link probit --random-intercept dce --anchor worst=-0.2",
-    "duration": "--dce duration-dce.csv --discounting exponential",
-    "exploded-logit": "--rank exploded-logit-rank.csv --anchor dead",
-    "exploded-probit": "--rank exploded-probit-rank.csv --anchor dead --link probit",
-    "risky": "--risk risky-risk.csv --sg risky-sg.csv --weighting power",
-    "mapping": f"{MAPPING} --anchor mapping",
-    "worst-predicted": "--tto worst-predicted-tto.csv --dce worst-predicted-dce.csv --anchor worst-predicted "
-    "--random-intercept tto",
+JOBS = {job: command for release in RELEASES for job, command in release.jobs.items()}
+SAVED = {job: folder for release in RELEASES for job, folder in release.saved.items()}
+CHECKPOINTS = {job: folder for release in RELEASES for job, folder in release.checkpoints.items()}
+# The members of the classes in `jaxval.extend` that the manual names.
+_EXTENDED = {
+    *("options", "sets_scale", "state_columns", "task_column", "slot_states", "task_columns", "encode_tasks"),
+    *("encode_answers", "decode", "inspect", "refusals", "warnings", "unused_options", "response", "describe"),
+    *("read", "answer_roles", "own_groups", "log_prob", "log_probs", "outcomes", "simulate", "predict", "own_value"),
+    *("draw", "log_prob_at_random", "guess", "collapse"),
 }
-JOBS = {
-    **{name: f"fit {STUDY} {options} {BOOTSTRAP}" for name, options in FAMILIES.items()},
-    "delta": f"fit {STUDY} {MAPPING} --coding incremental --terms N3 --weights weight --diagnose",
-    "fieller": f"fit {STUDY} --rank exploded-logit-rank.csv --anchor dead --interval fieller",
-    "restricted": f"fit {STUDY} --tto mapping-tto.csv --merge a2=a3 --fix b2=0.1 --monotone --se hessian",
-    "years-traded": f"fit {STUDY} --tto years-tto.csv --form states --worse-than-dead dolan",
-    "groups": f"fit {STUDY} --tto mapping-tto.csv --shift-by site --exclude tto-inconsistent",
-    "mixed": f"fit {STUDY} --dce mixed-dce.csv --anchor worst=-0.2 --mixed independent --mixed-terms a3,c3 "
-    "--mixed-draws 64",
-    "classes": f"fit {STUDY} --tto classes-tto.csv --classes 2 --class-starts 4",
-    "bayes": f"fit {STUDY} --tto few-tto.csv --bayes --chains 2 --warmup 200 --draws 400",
-    "simulate": f"simulate {STUDY} {MAPPING} --studies 64 --respondents 60 --seed 2 --write-study",
-    "validate": f"validate {STUDY} {MAPPING} --by state --models 'main: --form main' --models 'N3: --terms N3'",
-    "design": "design --instrument a=3,b=3,c=3 --pairs 12 --blocks 2 --starts 4 --sweeps 6 --batch-size 1 --seed 3",
-    "design-tto": "design --instrument a=3,b=3,c=3 --tto-states 8 --tto-blocks 2 --starts 1 --sweeps 4",
-    "check": f"check {STUDY} {MAPPING} --exclude tto-inconsistent",
-    "compare": f"compare {STUDY} fit-1 values.csv {MAPPING}",
-    "score": "score patients.csv --value-set fit-1 --by arm",
-    "export": "export fit-1 --draws 5 --states 123",
-    "demo": "demo --bootstrap 20",
-}
-# Jobs whose folder, or half of whose checkpoint, is kept as the release wrote it.
-SAVED = {"mixed": "fit-mixed-1", "classes": "fit-classes-1", "bayes": "fit-bayes-1"}
-SAVED |= {"design": "design-1", "simulate": "simulation-1"}
-CHECKPOINTS = {"hybrid": "checkpoint-hybrid-1", "simulate": "checkpoint-simulation-1", "design": "checkpoint-design-1"}
 _ABOUT_THE_RUN = {"provenance", "versions", "seconds", "draws_checksum", "files", "rescued"}
 
 
@@ -116,51 +82,52 @@ def json_figures(content, depth=2):
 
 def folder_record(folder, rows=MOST_ROWS):
     record = {}
-    for path in sorted(Path(folder).iterdir()):
+    for path in sorted(filter(Path.is_file, Path(folder).rglob("*"))):
+        name = path.relative_to(folder).as_posix()
         if path.suffix == ".csv":
-            record[path.name] = table_record(read_table(path), rows)
+            record[name] = table_record(read_table(path), rows)
         else:
-            record[path.name] = json_figures(json.loads(path.read_bytes())) if path.suffix == ".json" else {}
+            record[name] = json_figures(json.loads(path.read_bytes())) if path.suffix == ".json" else {}
     return record
 
 
-@contextlib.contextmanager
-def quietly():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jaxval.JaxvalWarning)
-        yield
+def gather_inputs(folder):
+    """Put in one folder all that the jobs read."""
+    for release in RELEASES:
+        shutil.copytree(release.records / "inputs", folder, dirs_exist_ok=True)
+    for stored in STORED.glob("fit-*"):
+        shutil.copytree(stored, Path(folder, stored.name))
 
 
-def python_only():
-    """What no command reaches: results by name, and tables by name."""
-    study = {"instrument": jaxval.Instrument("abc", ("a", "b", "c"), (3, 3, 3)), "value_range": "-inf,inf"}
-    form = jaxval.CustomForm(lambda p, levels: p["slope"] * (levels - 1).sum(), {"slope": 0.1})
-    with quietly():
-        plain = jaxval.fit("mapping-tto.csv", **study)
-        tests = {"wald": plain.wald("a2=b2"), "likelihood_ratio": None}
-        tests["likelihood_ratio"] = jaxval.likelihood_ratio(jaxval.fit("mapping-tto.csv", fix="b2=0.1", **study), plain)
-        tables = {
-            "custom form": jaxval.fit("mapping-tto.csv", form=form, **study).parameters,
-            "value": plain.value(["123", "dead"]),
-            "predict": plain.predict(tto=pd.DataFrame({"state": ["123", "333"]})),
-            "delta": plain.delta(lambda p: p["a3"] / p["a2"]),
-            "draw_study": jaxval.draw_study("mapping-tto.csv", truth=plain, respondents=4, seed=1, **study)["tto"],
-            **{
-                name: pd.DataFrame([{key: getattr(test, key) for key in members(test)}]).select_dtypes("number")
-                for name, test in tests.items()
-            },
-        }
-    results = {"Instrument": plain.instrument, "CustomForm": form, "load": jaxval.load("fit-1"), **tests}
-    return results, tables
+def takes_key(section, key):
+    """Whether an analysis may have this key. Its table is empty, so nothing is ever fitted."""
+    Path("empty.csv").write_text("")
+    content = {"": {}, "tables": {"tto": "empty.csv"}}
+    content.setdefault(section, {})[key] = "empty.csv" if section in ("", "tables") else ""
+    lines = []
+    for title, keys in content.items():
+        lines += [f"[{title}]" if title else "", *(f'{name} = "{value}"' for name, value in keys.items())]
+    Path("keys.toml").write_text("\n".join(lines))
+    try:
+        jaxval.run("keys.toml")
+    except jaxval.InputError as error:
+        return f'no key "{key}"' not in str(error)
+    raise AssertionError("An empty table was fitted.")
 
 
 def surface():
     """Every public function's arguments, and every command's flags with the words that they take."""
-    functions = [name for name in jaxval.__all__ if not name.endswith(("Error", "Warning"))]
+    public = {name: getattr(jaxval, name) for name in jaxval.__all__}
+    for prefix, module in {"arrays": arrays, "extend": extend}.items():
+        public |= {f"{prefix}.{name}": getattr(module, name) for name in module.__all__}
+    for name in extend.__all__:
+        owner = getattr(extend, name)
+        public |= {f"extend.{name}.{each}": getattr(owner, each) for each in sorted(_EXTENDED) if hasattr(owner, each)}
+    functions = [name for name, each in public.items() if callable(each) and not name.endswith(("Error", "Warning"))]
     commands = {name: cli.get_command(None, name) for name in cli.list_commands(None)}
     return {
-        "names": list(jaxval.__all__),
-        "arguments": {name: _arguments(getattr(jaxval, name)) for name in functions},
+        "names": list(public),
+        "arguments": {name: _arguments(public[name]) for name in functions},
         "flags": {
             name: [word for flag in each.params for word in _flag_words(flag)] for name, each in commands.items()
         },

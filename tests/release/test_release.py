@@ -1,4 +1,4 @@
-"""Today's source gives what the release gave: its figures, files, columns, members, arguments and flags."""
+"""Today's source gives what each release gave: its figures, files, columns, members, arguments, flags and keys."""
 
 import contextlib
 import json
@@ -11,24 +11,27 @@ import pytest
 from tests.families import INSTRUMENT, LOSSES, fit
 from tests.release import jobs
 from tests.release.corrected import CORRECTED, RENAMED
+from tests.release.python_jobs import quietly
+from tests.release.releases import RELEASES
 
 pytestmark = [pytest.mark.long, pytest.mark.optimised]
 
 # Optimisers stop within about 1e-7 of the optimum, at a point that depends on rounding.
 CLOSE = {"rel": 1e-5, "abs": 2e-6}
 # A Markov chain amplifies rounding, so another processor gives other draws: only the posterior's figures can be held.
-POSTERIOR = {"bayes/value_set.csv/value": {"abs": 0.02}, "bayes/value_set.csv/se": {"rel": 0.3}}
+POSTERIOR = {"value_set.csv/value": {"abs": 0.02}, "value_set.csv/se": {"rel": 0.3}}
+PYTHON = {job: compute for release in RELEASES for job, compute in release.python.items()}
 
 
-def recorded(name):
-    return json.loads((jobs.RECORDS / f"{name}.json").read_text("utf-8"))
+def recorded(name, release=None):
+    (release,) = [release] if release else [each for each in RELEASES if name in each.jobs | each.python]
+    return json.loads((release.records / f"{name}.json").read_text("utf-8"))
 
 
 @pytest.fixture(scope="module", autouse=True)
 def inputs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
-    shutil.copytree(jobs.RECORDS / "inputs", folder, dirs_exist_ok=True)
-    shutil.copytree(jobs.STORED / "fit-1", folder / "fit-1")
+    jobs.gather_inputs(folder)
     with contextlib.chdir(folder):
         yield
 
@@ -37,7 +40,8 @@ def tolerance(place):
     """None for a figure that is not held."""
     if any(fnmatch(place, pattern) for pattern in CORRECTED):
         return None
-    return POSTERIOR.get(place) if place.startswith("bayes/") else CLOSE
+    job, _, rest = place.partition("/")
+    return POSTERIOR.get(rest) if job.startswith("bayes") else CLOSE
 
 
 def rows_by_label(table, labels):
@@ -112,26 +116,30 @@ def test_each_command_gives_what_it_gave(job):
     assert not lost_words(recorded(job)["members"], jobs.members(result))
 
 
-def test_python_gives_what_it_gave():
-    old = recorded("python")
-    results, tables = jobs.python_only()
+@pytest.mark.parametrize("job", PYTHON)
+def test_python_gives_what_it_gave(job):
+    old = recorded(job)
+    results, tables = PYTHON[job]()
     for name, members in old["members"].items():
         assert not lost_words(members, jobs.members(results[name])), name
     for name, table in old["tables"].items():
-        expect_none(table_differences(f"python/{name}", table, jobs.table_record(tables[name], rows=None)))
+        expect_none(table_differences(f"{job}/{name}", table, jobs.table_record(tables[name], rows=None)))
 
 
-def test_no_name_argument_or_flag_has_gone():
-    old = recorded("surface")
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.commit)
+def test_no_name_argument_flag_or_key_has_gone(release):
+    old = recorded("surface", release)
     new = jobs.surface()
     assert set(old["names"]) <= set(new["names"])
     assert not lost_words(old["arguments"], new["arguments"])
     assert not lost_words(old["flags"], new["flags"])
+    for section, keys in old.get("keys", {}).items():
+        assert [key for key in [*keys, "unheard_of"] if jobs.takes_key(section, key)] == keys, section
 
 
-@pytest.mark.parametrize("job", ["mixed", "classes", "bayes"])
+@pytest.mark.parametrize("job", [job for job, folder in jobs.SAVED.items() if folder.startswith("fit-")])
 def test_a_fit_that_the_release_saved_opens_whole(job):
-    with jobs.quietly():
+    with quietly():
         result = jobs.jaxval.load(jobs.STORED / jobs.SAVED[job])
     result.save(f"again-{job}")
     stored = jobs.folder_record(jobs.STORED / jobs.SAVED[job], rows=None)
@@ -147,7 +155,7 @@ def test_a_design_that_the_release_saved_is_scored_and_simulated():
     folder = jobs.STORED / "design-1"
     scored = jobs.jaxval.design(instrument=INSTRUMENT, evaluate=folder / "design.csv")
     assert scored.d_error == pytest.approx(json.loads((folder / "design.json").read_bytes())["d_error"])
-    with jobs.quietly():
+    with quietly():
         truth = {**LOSSES, "theta": 4}
         study = jobs.jaxval.draw_study(
             dce=folder / "design.csv", truth=truth, respondents=2, instrument=INSTRUMENT, anchor="worst=-0.2"
