@@ -25,12 +25,14 @@ from jaxval.models.parameters import Groups, Parameter, Params, by_group, one_a_
 from jaxval.models.regressors import level_dummies
 from jaxval.models.response import IMPOSSIBLE, Redraw, Response, RowBlock, Tallied
 from jaxval.models.rows import Columns, Rows
+from jaxval.models.shortcuts import built_in, overridden, shortcuts_hold
 from jaxval.numerics import random
 from jaxval.numerics.distributions import DISTRIBUTIONS
 from jaxval.numerics.sparse import Sparse, take
 from jaxval.numerics.trees import Array
 
 
+@built_in
 @dataclass(frozen=True)
 class Cardinal(Response):
     instrument: Instrument | None = None
@@ -62,8 +64,14 @@ class Cardinal(Response):
 
     @property
     def is_normal(self) -> bool:
-        """Whether formulas for normal errors hold, which they do not in a subclass with another likelihood."""
-        return self.errors == "normal" and type(self).log_prob is Cardinal.log_prob
+        return self.errors == "normal" and shortcuts_hold(self)
+
+    @property
+    def _possible_shapes(self) -> tuple[str, ...]:
+        """`shapes`, unless a user's own way of recording answers could give others."""
+        if self.errors != "tie" and overridden(self) & {"simulate", "guess", "record"}:
+            return ("exact", "open", "closed")
+        return self.shapes
 
     @property
     def _sigma(self) -> str:
@@ -148,11 +156,11 @@ class Cardinal(Response):
         bound = jnp.where(has_upper, upper, lower)
         z = (bound - mean) * (jnp.where(has_upper, 1.0, -1.0) * inverse_sigma)
         cases = []
-        if "exact" in self.shapes:
+        if "exact" in self._possible_shapes:
             cases.append((is_exact(lower, upper), errors.log_pdf(z) - at["log_sigma"][:, 0]))
-        if "open" in self.shapes:
+        if "open" in self._possible_shapes:
             cases.append((has_lower != has_upper, errors.log_cdf(z)))
-        if "closed" in self.shapes:
+        if "closed" in self._possible_shapes:
             closed = has_lower & has_upper & ~is_exact(lower, upper)
             cases.append((closed, errors.log_between(z - jnp.where(closed, upper - lower, 1.0) * inverse_sigma, z)))
         result = cases[0][1]
@@ -214,10 +222,12 @@ class Cardinal(Response):
         return xp.where(inside > -SAME_ANSWER, xp.log(xp.maximum(length, 1e-300) / (high - low)), IMPOSSIBLE)
 
     def narrowed(self, rows: Rows) -> Cardinal:
+        if not shortcuts_hold(self):
+            return self
         return replace(self, shapes=answer_shapes(rows.answers["lower"], rows.answers["upper"]))
 
     def _exact_normal(self, rows: Rows) -> np.ndarray:
-        return (rows.answers["lower"] == rows.answers["upper"]) & (self.errors == "normal")
+        return (rows.answers["lower"] == rows.answers["upper"]) & self.is_normal
 
     def collapse(self, rows: Rows, keep: np.ndarray) -> list[Tallied]:
         exact = self._exact_normal(rows)
@@ -235,7 +245,7 @@ class Cardinal(Response):
         return result
 
     def collapse_drawn(self, rows: Rows) -> Redraw:
-        if self.errors != "normal" or self.interval_width or self.episodic:
+        if not self.is_normal or self.interval_width or self.episodic:
             return super().collapse_drawn(rows)
         states = int(rows.slots.max()) + 1
         ends = [(-np.inf, self.censor), (self.censor_above, np.inf)]

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxval.models.parameters import Groups, Parameter, Params
+from jaxval.models.shortcuts import built_in
 from jaxval.numerics.special import expm1_ratio, log1p_ratio, safe_power
 from jaxval.numerics.trees import Array
 
@@ -24,6 +25,7 @@ _MOST_OF_LIMIT = 0.9999
 _NEAR_DEAD = 0.01  # in value; the bridge there moves an answer by a small part of this
 
 
+@built_in
 @dataclass(frozen=True)
 class Time:
     discounting: str = "none"
@@ -84,6 +86,7 @@ class Time:
         return jnp.where(immediate_death, at["at_death"], utility) if self.dead_constant else utility
 
 
+@built_in
 @dataclass(frozen=True)
 class DiscountedTrade:
     """The TTO answer of someone who discounts, as the undiscounted rule records it.

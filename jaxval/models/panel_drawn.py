@@ -113,7 +113,7 @@ class CensoredRedraw:
 
 def split_redraws(response: Response, table: EncodedTable, seen: Columns, nodes: int) -> tuple[Redraw, ...] | None:
     """Exact normal answers by their moments, and the rest with room for draws like `seen`. None if that cannot pay."""
-    if not isinstance(response, Cardinal):
+    if not (isinstance(response, Cardinal) and response.is_normal):
         return None
     rows = table.rows
     moments = replace(response, censor=None, censor_above=None).collapse_drawn(rows)

@@ -17,11 +17,13 @@ import numpy as np
 
 from jaxval.models.parameters import Groups, Parameter, Params
 from jaxval.models.rows import Columns, Rows, States
+from jaxval.models.shortcuts import built_in, is_built_in, overridden, written
 from jaxval.numerics import random
 from jaxval.numerics.padding import Padded, in_stretches, with_repeats
 from jaxval.numerics.trees import Array, pytree, static
 
 IMPOSSIBLE = -1e4  # the log-probability of an outcome that a task does not offer
+SHORTCUTS = ("collapse", "collapse_drawn", "gaussian_part", "outcome_block", "symmetric", "is_logit", "is_normal")
 
 
 class Block(Protocol):
@@ -47,6 +49,7 @@ def one_each(block: Block, term: Array, amount: Array) -> Tallied:
     return Tallied(block, np.arange(len(term)), term, amount)
 
 
+@built_in
 @dataclass(frozen=True)
 class Response:
     """How one kind of answer arises from the states' losses.
@@ -60,18 +63,10 @@ class Response:
     random_intercept: bool = False
 
     def __init_subclass__(cls) -> None:
-        """A subclass with a likelihood of its own must not inherit shortcuts that compute its parent's."""
-        own = vars(cls)
-        base: type[Response] = Response
-        shortcuts: tuple[str, ...] = ()
-        if "log_probs" in own and Response not in cls.__bases__:
-            base = Discrete
-            shortcuts = ("log_prob", "outcome_block", "symmetric")
-        elif "log_prob" in own:
-            shortcuts = ("collapse", "collapse_drawn", "gaussian_part")
-        for name in shortcuts:
-            if name not in own:
-                setattr(cls, name, vars(base)[name])
+        """A user's shortcut does not pass to a subclass with another likelihood. Built-in ones see to this in use."""
+        for name, code in written(cls).items():
+            if name in SHORTCUTS and _is_for_another_likelihood(cls, name):
+                setattr(cls, name, code)
 
     @property
     def own_groups(self) -> Groups:
@@ -102,6 +97,20 @@ class Response:
     def summing_to_zero(self) -> tuple[Parameter, ...]:
         """Parameters that are identified only up to a constant, which their sum settles."""
         return ()
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether an answer is its state's value plus a normal error, drawn and recorded as `Cardinal` does it."""
+        return False
+
+    @property
+    def is_logit(self) -> bool:
+        """Whether the answer `choice` is a conditional logit on `logit_utility`, among the alternatives `shown`."""
+        return False
+
+    def logit_utility(self, p: Params, at: Columns, tasks: Columns) -> Array:
+        """If `is_logit`: shape (rows, alternatives), with any side constant and without any random effect."""
+        raise NotImplementedError
 
     def effect_variance(self, p: Params) -> Array:
         # The floor keeps the square root differentiable when the estimate is on its bound.
@@ -176,6 +185,13 @@ class Response:
         return np.zeros(len(rows), bool), None
 
 
+def _is_for_another_likelihood(cls: type, shortcut: str) -> bool:
+    """Whether a class inherits a user's shortcut from further up than its likelihood."""
+    below = list(itertools.takewhile(lambda parent: shortcut not in vars(parent), cls.__mro__))
+    author = cls.__mro__[len(below)]
+    return not is_built_in(author) and any({"log_prob", "log_probs"} & set(vars(parent)) for parent in below)
+
+
 class Redraw(Protocol):
     def __call__(self, answers: Columns) -> list[Tallied]: ...
 
@@ -231,6 +247,7 @@ class _RowRedraw:
         return [one_each(RowBlock(rows, self.response), np.arange(len(rows)), np.ones(len(rows)))]
 
 
+@built_in
 @dataclass(frozen=True)
 class Discrete(Response):
     """A response whose answer `choice` is the index of one of a few outcomes. It needs only `log_probs`."""
@@ -256,21 +273,35 @@ class Discrete(Response):
         chosen = answers["choice"] == np.arange(len(self.outcomes))[:, None]
         return jnp.where(chosen, self.log_probs(p, at, tasks, shift), 0.0).sum(0)
 
+    def _chances(self, p: Params, at: Columns, tasks: Columns, shift: Array) -> Array:
+        """Shape (outcomes, rows). They follow `log_prob` if a user has replaced that alone."""
+        log_probs = self.log_probs(p, at, tasks, shift)
+        if overridden(self) & {"log_prob", "log_probs"} != {"log_prob"}:
+            return jnp.exp(log_probs)
+        choices = (jnp.full(log_probs.shape[1], outcome) for outcome in range(len(self.outcomes)))
+        own = jnp.stack([self.log_prob(p, at, tasks, {"choice": choice}, shift) for choice in choices])
+        return jax.nn.softmax(jnp.where(log_probs == IMPOSSIBLE, IMPOSSIBLE, own), axis=0)
+
     def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
-        return _pick(key, jnp.exp(self.log_probs(p, at, tasks, shift)))
+        return _pick(key, self._chances(p, at, tasks, shift))
 
     def guess(self, key: Array, p: Params, at: Columns, tasks: Columns) -> Columns:
         return _pick(key, (self.log_probs(p, at, tasks) != IMPOSSIBLE) * 1.0)
 
     def predict(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
-        chances = jnp.exp(self.log_probs(p, at, tasks, shift))
+        chances = self._chances(p, at, tasks, shift)
         return {f"p_{outcome.lower()}": chance for outcome, chance in zip(self.outcomes, chances, strict=True)}
 
     def collapse(self, rows: Rows, keep: np.ndarray) -> list[Tallied]:
-        redraw = self.collapse_drawn(rows)
+        if "log_prob" in overridden(self):
+            return super().collapse(rows, keep)
+        redraw = self._by_outcome(rows)
         return [one_each(redraw.block, redraw.term + redraw.stride * redraw.code(rows.answers).astype(int), keep)]
 
-    def collapse_drawn(self, rows: Rows) -> _OutcomeRedraw:
+    def collapse_drawn(self, rows: Rows) -> Redraw:
+        return super().collapse_drawn(rows) if "log_prob" in overridden(self) else self._by_outcome(rows)
+
+    def _by_outcome(self, rows: Rows) -> _OutcomeRedraw:
         swapped = np.zeros(len(rows), bool)
         if self.symmetric:
             side = rows.sides()[1]

@@ -164,8 +164,10 @@ def test_a_subclass_with_other_chances_loses_the_shortcuts_for_pairs():
         def log_probs(self, p, at, tasks, shift=0.0):
             raise NotImplementedError
 
-    assert Lapsing.log_prob is extend.Discrete.log_prob and not Lapsing("dce").symmetric
-    assert Choice("dce").symmetric
+    with pytest.raises(NotImplementedError):
+        Lapsing("dce").log_prob({}, {}, {}, {"choice": np.zeros(1)})
+    assert not Lapsing("dce").symmetric and not Lapsing("dce").is_logit
+    assert Choice("dce").symmetric and Choice("dce").is_logit and not Choice("dce", link="probit").is_logit
 
 
 @pytest.mark.parametrize(

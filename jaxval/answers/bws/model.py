@@ -24,11 +24,13 @@ import numpy as np
 from jaxval.models.parameters import Groups, Parameter, Params, by_group, one_a_group
 from jaxval.models.response import Response
 from jaxval.models.rows import Columns, Rows
+from jaxval.models.shortcuts import built_in
 from jaxval.numerics import random
 from jaxval.numerics.sparse import take
 from jaxval.numerics.trees import Array
 
 
+@built_in
 @dataclass(frozen=True)
 class BestWorst(Response):
     """A slot is one dimension's level. Tasks have `picks`, the number asked, and perhaps `position` (rows, dimensions).

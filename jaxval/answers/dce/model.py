@@ -21,6 +21,7 @@ from jaxval.models.parameters import Groups, Parameter, Params, by_group, one_a_
 from jaxval.models.regressors import level_dummies
 from jaxval.models.response import IMPOSSIBLE, Discrete
 from jaxval.models.rows import Columns, Rows
+from jaxval.models.shortcuts import built_in, shortcuts_hold
 from jaxval.numerics.distributions import DISTRIBUTIONS
 from jaxval.numerics.trees import Array
 
@@ -30,6 +31,7 @@ def multinomial_log_probs(utility: Array, shown: Array) -> Array:
     return jnp.where(shown, jax.nn.log_softmax(jnp.where(shown, utility, -jnp.inf), axis=-1), IMPOSSIBLE)
 
 
+@built_in
 @dataclass(frozen=True)
 class Choice(Discrete):
     """Tasks have `shown` and, with durations, `years`, each shaped (rows, alternatives)."""
@@ -55,7 +57,11 @@ class Choice(Discrete):
 
     @property
     def symmetric(self) -> bool:
-        return self.alternatives == 2 and not self.side_constant
+        return self.alternatives == 2 and not self.side_constant and shortcuts_hold(self)
+
+    @property
+    def is_logit(self) -> bool:
+        return self.link == "logit" and shortcuts_hold(self)
 
     @property
     def own_groups(self) -> Groups:
@@ -107,6 +113,10 @@ class Choice(Discrete):
             utility = self.time.utility(p, at, years, tasks["years"] == 0)
         return utility - at["level_effect"] if self.level_effects else utility
 
+    def logit_utility(self, p: Params, at: Columns, tasks: Columns) -> Array:
+        utility = self.utility(p, at, tasks)
+        return utility.at[:, 0].add(p["dce.side"][0]) if self.side_constant else utility
+
     def _leaning(self, p: Params, shift: Array) -> Array:
         return shift + p["dce.side"][0] if self.side_constant else shift
 
@@ -124,6 +134,6 @@ class Choice(Discrete):
         return multinomial_log_probs(utility, tasks["shown"]).T
 
     def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: Array = 0.0) -> Array:
-        if self.alternatives > 2:
+        if self.alternatives > 2 or not shortcuts_hold(self):
             return super().log_prob(p, at, tasks, answers, shift)
         return DISTRIBUTIONS[self.link].log_cdf((1 - 2 * answers["choice"]) * self._advantage(p, at, tasks, shift))

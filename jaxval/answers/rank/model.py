@@ -20,6 +20,7 @@ from jaxval.models.lives import Time
 from jaxval.models.parameters import Groups, Parameter, Params, by_group, one_a_group
 from jaxval.models.response import Response, Tallied
 from jaxval.models.rows import Columns, Rows, States, distinct_rows
+from jaxval.models.shortcuts import built_in, shortcuts_hold
 from jaxval.numerics.compiling import program
 from jaxval.numerics.padding import Padded, in_stretches, larger_matrix, with_repeats
 from jaxval.numerics.sparse import Sparse, take
@@ -64,6 +65,7 @@ def _expected_ranks(beaten: Array, shown: Array) -> Columns:
     return {"expected_rank": 0.5 + (beaten * shown[:, None, :]).sum(-1)}
 
 
+@built_in
 @dataclass(frozen=True)
 class ExplodedLogit(Response):
     ties: str = "efron"
@@ -97,6 +99,8 @@ class ExplodedLogit(Response):
         return _exploded(np.zeros(shown.shape), self._sign * rows.answers["rank"], shown, self.ties)
 
     def collapse(self, rows: Rows, keep: np.ndarray) -> list[Tallied]:
+        if not shortcuts_hold(self):
+            return super().collapse(rows, keep)
         rank = self._sign * rows.answers["rank"]
         shown = rows.tasks["shown"]
         states = int(rows.slots.max()) + 1
@@ -134,6 +138,7 @@ class _ChoiceSetBlock:
         return Padded(_ChoiceSetBlock(sets, states, states + count), place, states + count)
 
 
+@built_in
 @dataclass(frozen=True)
 class ExplodedProbit(Response):
     """Every pair in a ranking is a probit choice, and a tie counts half each way.
@@ -203,6 +208,8 @@ class ExplodedProbit(Response):
         return _expected_ranks(jnp.exp(log_normal_cdf(-self._margins(at))), tasks["shown"])
 
     def collapse(self, rows: Rows, keep: np.ndarray) -> list[Tallied]:
+        if not shortcuts_hold(self):
+            return super().collapse(rows, keep)
         wins = self._wins(rows.tasks, rows.answers["rank"])
         row, above, below = np.nonzero(wins)
         pairs = np.stack([rows.slots[row, above], rows.slots[row, below]], axis=1)
@@ -229,6 +236,7 @@ class _PairBlock:
         return in_stretches(with_repeats(self), len(self.pairs))
 
 
+@built_in
 @dataclass(frozen=True)
 class RankedLives(Response):
     """Either model of rankings, on the utilities of lives. A state has many, so terms are by distinct ranking."""
@@ -247,7 +255,7 @@ class RankedLives(Response):
 
     @property
     def hypotheses(self) -> dict[str, dict[str, float]]:
-        return self.time.hypotheses
+        return self.ranking.hypotheses | self.time.hypotheses
 
     @property
     def summing_to_zero(self) -> tuple[Parameter, ...]:
@@ -255,6 +263,12 @@ class RankedLives(Response):
 
     def without_slots(self, rows: Rows, states: States, row: np.ndarray, slot: np.ndarray) -> Rows:
         return self.ranking.without_slots(rows, states, row, slot)
+
+    def start(self, rows: Rows) -> dict[str, float]:
+        return self.ranking.start(rows)
+
+    def other_start(self, start: dict[str, float]) -> dict[str, float]:
+        return self.ranking.other_start(start)
 
     def traits(self, levels: Array) -> Array:
         return self.ranking.traits(levels)
@@ -269,16 +283,22 @@ class RankedLives(Response):
         return {**at, "utility": self.time.utility(p, at, tasks["years"], tasks["years"] == 0)}
 
     def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: Array = 0.0) -> Array:
-        return self.ranking.log_prob(p, self._lived(p, at, tasks), tasks, answers)
+        return self.ranking.log_prob(p, self._lived(p, at, tasks), tasks, answers, shift)
 
     def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
-        return self.ranking.simulate(key, p, self._lived(p, at, tasks), tasks)
+        return self.ranking.simulate(key, p, self._lived(p, at, tasks), tasks, shift)
 
     def guess(self, key: Array, p: Params, at: Columns, tasks: Columns) -> Columns:
         return self.ranking.guess(key, p, at, tasks)
 
     def predict(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
-        return self.ranking.predict(p, self._lived(p, at, tasks), tasks)
+        return self.ranking.predict(p, self._lived(p, at, tasks), tasks, shift)
 
     def log_prob_at_random(self, rows: Rows) -> Array | None:
         return self.ranking.log_prob_at_random(rows)
+
+    def predict_at_random(self) -> float | None:
+        return self.ranking.predict_at_random()
+
+    def beyond_chance(self, predicted: Columns, rows: Rows) -> tuple[np.ndarray, np.ndarray] | None:
+        return self.ranking.beyond_chance(predicted, rows)

@@ -16,6 +16,7 @@ import numpy as np
 from jaxval.models.parameters import Groups, Parameter, Params
 from jaxval.models.response import IMPOSSIBLE, Block, Discrete
 from jaxval.models.rows import Columns, Rows
+from jaxval.models.shortcuts import built_in, shortcuts_hold
 from jaxval.numerics.distributions import NORMAL, log_normal_parts
 from jaxval.numerics.padding import Padded, in_stretches, larger_matrix, with_repeats
 from jaxval.numerics.sparse import Sparse, take
@@ -37,6 +38,7 @@ def weighted_risk(risk: Array, weighting: str, gamma: Array) -> Array:
     return risk
 
 
+@built_in
 @dataclass(frozen=True)
 class RiskyChoice(Discrete):
     """Tasks have `risk` (rows, 2) and `noise_group` (rows,)."""
@@ -61,7 +63,7 @@ class RiskyChoice(Discrete):
 
     @property
     def symmetric(self) -> bool:
-        return True
+        return shortcuts_hold(self)
 
     @property
     def hypotheses(self) -> dict[str, dict[str, float]]:
@@ -88,6 +90,8 @@ class RiskyChoice(Discrete):
         return jnp.stack(self.outcome_log_probs(p, loss[:, 0] - loss[:, 1] - shift, tasks["noise_group"]))
 
     def outcome_block(self, tasks: Rows) -> Block:
+        if not shortcuts_hold(self):
+            return super().outcome_block(tasks)
         first, side = tasks.sides()
         count = len(tasks)
         contrasts = Sparse(
