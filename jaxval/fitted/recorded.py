@@ -7,8 +7,7 @@ An answer that would lie below the end of the scale is recorded at that end. Wit
 
 from __future__ import annotations
 
-import dataclasses
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +18,10 @@ from jax.scipy.stats import norm
 from jaxval.fitted.predict import predicted_columns
 from jaxval.models.cardinal import Cardinal
 from jaxval.models.joint import EncodedTable
-from jaxval.models.parameters import Params
+from jaxval.models.parameters import Groups, Parameter, Params
+from jaxval.models.response import Response
 from jaxval.models.rows import Columns
+from jaxval.models.shortcuts import overridden
 from jaxval.numerics.trees import Array
 from jaxval.problem.encode import encode_tables
 from jaxval.problem.problem import Problem
@@ -33,17 +34,35 @@ def _integrated_cdf(z: Array, errors: str) -> Array:
 
 
 @dataclass(frozen=True)
-class _Recorded(Cardinal):
-    """Predicts the `value`, and the `gap` by which recorded answers exceed it. Its censoring points are the ends."""
+class _Recorded(Response):
+    """Predicts the `value` of a TTO model, and the `gap` by which answers recorded between two ends exceed it."""
+
+    model: Cardinal = field(kw_only=True)
+    lowest: float | None = None
+    highest: float | None = None
+
+    @property
+    def groups(self) -> Groups:
+        return self.model.groups
+
+    @property
+    def random_effect(self) -> Parameter | None:
+        return self.model.random_effect
+
+    def effect_variance(self, p: Params) -> Array:
+        return self.model.effect_variance(p)
+
+    def describe(self, p: Params, loss: Array, traits: Array) -> Columns:
+        return self.model.describe(p, loss, traits)
 
     def predict(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
-        value = self.own_value(at, shift)
+        value = self.model.predict(p, at, tasks, shift)["predicted"]
         inverse_sigma = at["inverse_sigma"][:, 0]
         gap = jnp.zeros_like(value)
-        if self.censor is not None:
-            gap += _integrated_cdf((self.censor - value) * inverse_sigma, self.errors)
-        if self.censor_above is not None:
-            gap -= _integrated_cdf((value - self.censor_above) * inverse_sigma, self.errors)
+        if self.lowest is not None:
+            gap += _integrated_cdf((self.lowest - value) * inverse_sigma, self.model.errors)
+        if self.highest is not None:
+            gap -= _integrated_cdf((value - self.highest) * inverse_sigma, self.model.errors)
         return {"value": value, "gap": gap / inverse_sigma}
 
 
@@ -57,14 +76,16 @@ class Recording:
         joint = self.restricted.joint
         own = joint.response("tto")
         assert isinstance(own, Cardinal)
-        fields = {field.name: getattr(own, field.name) for field in dataclasses.fields(own)}
-        # Answers may be recorded beyond the point at which the model stops believing them.
-        values = problem.study.tables["tto"]["value"]
-        if own.censor is not None:
-            fields["censor"] = float(np.fmin(own.censor, values.min()))
-        if own.censor_above is not None:
-            fields["censor_above"] = float(np.fmax(own.censor_above, values.max()))
-        responses = tuple(_Recorded(**fields) if each is own else each for each in joint.responses)
+        recorded = _Recorded(own.kind, own.random_intercept, model=own)
+        # The formula for the gap does not hold for a user's own errors, or way of recording them.
+        if not overridden(own) & {"log_prob", "simulate", "draw", "record"}:
+            # Answers may be recorded beyond the point at which the model stops believing them.
+            values = problem.study.tables["tto"]["value"]
+            if own.censor is not None:
+                recorded = replace(recorded, lowest=float(np.fmin(own.censor, values.min())))
+            if own.censor_above is not None:
+                recorded = replace(recorded, highest=float(np.fmax(own.censor_above, values.max())))
+        responses = tuple(recorded if each is own else each for each in joint.responses)
         self.joint = replace(joint, responses=responses)
         tables = (
             encode_tables(joint, model.layout, problem.study, problem.people) if model.anchoring else problem.tables

@@ -27,9 +27,47 @@ from jaxval.models.response import IMPOSSIBLE, Redraw, Response, RowBlock, Talli
 from jaxval.models.rows import Columns, Rows
 from jaxval.models.shortcuts import built_in, overridden, shortcuts_hold
 from jaxval.numerics import random
-from jaxval.numerics.distributions import DISTRIBUTIONS
+from jaxval.numerics.distributions import DISTRIBUTIONS, NORMAL, Distribution
 from jaxval.numerics.sparse import Sparse, take
 from jaxval.numerics.trees import Array
+
+
+def tobit(
+    answer: Array,
+    mean: Array,
+    sigma: Array,
+    lower: Array = -np.inf,
+    upper: Array = np.inf,
+    errors: Distribution = NORMAL,
+) -> Array:
+    """Log-likelihood of each answer, where mean + sigma × error is seen only between two limits (Tobin 1958).
+
+    An answer at or beyond a limit says only that it is there. Arguments have shape (answers,), or broadcast to it.
+    """
+    z = (jnp.clip(answer, lower, upper) - mean) / sigma
+    at_lower = errors.log_cdf(z)
+    at_upper = errors.log_cdf(-z)
+    between = errors.log_pdf(z) - jnp.log(sigma)
+    return jnp.where(answer <= lower, at_lower, jnp.where(answer >= upper, at_upper, between))
+
+
+def interval_regression(lower: Array, upper: Array, mean: Array, sigma: Array, errors: Distribution = NORMAL) -> Array:
+    """Log-likelihood of each answer, where mean + sigma × error is known to lie between that answer's bounds.
+
+    This extends the tobit (Tobin 1958). Equal bounds are an exact answer, and one bound may be infinite. Arguments have
+    shape (answers,), or broadcast to it.
+    """
+    exact = is_exact(lower, upper)
+    no_lower = jnp.isinf(lower)
+    no_upper = jnp.isinf(upper)
+    # Where a case does not apply, a finite interval stands in, so that no gradient is NaN.
+    low = (jnp.where(no_lower, upper - 1, lower) - mean) / sigma
+    high = (jnp.where(no_upper | exact, lower + 1, upper) - mean) / sigma
+    return jnp.select(
+        [exact, no_lower, no_upper],
+        [errors.log_pdf(low) - jnp.log(sigma), errors.log_cdf(high), errors.log_cdf(-low)],
+        errors.log_between(low, high),
+    )
 
 
 @built_in
@@ -145,6 +183,7 @@ class Cardinal(Response):
         return value - shift * (1 - value) if self.random_scale else value + shift
 
     def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: Array = 0.0) -> Array:
+        """`interval_regression`, with one z for all cases, and without the cases that do not occur."""
         errors = DISTRIBUTIONS[self.errors]
         lower = answers["lower"]
         upper = answers["upper"]

@@ -14,6 +14,7 @@ from jaxval.instruments import Instrument
 from jaxval.models.parameters import Parameter
 from jaxval.models.regressors import Regressor, level_dummies
 from jaxval.numerics.sparse import take
+from jaxval.numerics.traced import TracedFunction
 from jaxval.numerics.trees import Array
 
 
@@ -163,6 +164,19 @@ class FunctionForm(Form):
 
     function: Callable[[Mapping[str, Array], Array], Array] | None = None
     start: tuple[tuple[str, float], ...] = ()
+
+    @staticmethod
+    def traced(
+        instrument: Instrument, function: Callable[..., Array], start: tuple[tuple[str, float], ...]
+    ) -> FunctionForm:
+        """The form of what the function computes now. It shares its programs with the forms that compute the same."""
+        names = [name for name, _ in start]
+
+        def in_order(named: Mapping[str, Array], levels: Array) -> Array:
+            return function({name: named[name] for name in names}, levels)  # JAX sorts a dictionary's keys
+
+        examples = ({name: np.zeros(()) for name in names}, np.array(instrument.levels, np.int32))
+        return FunctionForm(instrument, TracedFunction(in_order, *examples), start)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import weakref
 from collections import Counter
 from dataclasses import dataclass
 
@@ -176,17 +177,26 @@ def _in_groups(features: np.ndarray, group: np.ndarray, groups: int) -> np.ndarr
     return features
 
 
+_traced_forms: dict[tuple[int, CustomForm], FunctionForm] = {}
+
+
 def _function_form(layout: Layout, custom: CustomForm) -> FunctionForm:
+    """Traced once for each fit, so that a new fit sees a changed variable and an earlier one does not."""
+    key = (id(layout.states), custom)  # each fit has its own layout, and copies of that share its states
+    if key in _traced_forms:
+        return _traced_forms[key]
     if custom.loss is None:
         raise InputError("This fit has a custom form, whose function is not saved. Pass it: load(path, loss=function).")
-    form = FunctionForm(layout.instrument, custom.loss, custom.start)
     start = np.array([value for _, value in custom.start])
     worst = np.array([layout.instrument.levels])
     try:
+        form = FunctionForm.traced(layout.instrument, custom.loss, custom.start)
         jax.eval_shape(form.loss, start, worst)
     except Exception as error:
         raise InputError(
             "The custom form must be a JAX function loss(parameters, levels) that returns one number. "
             f"On the worst state it raised {type(error).__name__}: {error}"
         ) from error
+    _traced_forms[key] = form
+    weakref.finalize(layout, _traced_forms.pop, key, None)
     return form

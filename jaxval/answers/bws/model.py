@@ -2,8 +2,11 @@
 
     u = the dimension's constant + its position's constant − θ × the loss of its level
 
-A best and a worst make a round, which is among the dimensions that earlier rounds left. All three models are written as
-the chance of the best, and then of the worst given the best:
+A best and a worst make a round, which is among the dimensions that earlier rounds left. The three models of a round
+are those of Aizaki's R package support.BWS2. In their functions, `utility` and `left` have shape (tasks, dimensions),
+and higher utility is better. `best` and `worst` have shape (tasks,): a dimension's index, or −1 if it was not asked.
+
+`BestWorst` takes one logarithm a task, by writing each as the chance of the best, and then of the worst given the best:
 
     sequential   best ∝ exp(u)                               worst ∝ exp(−u) among the others
     paired       best ∝ exp(u) × Σ exp(−u) over the others   worst ∝ exp(−u) among the others
@@ -21,6 +24,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxval.answers.dce.model import conditional_logit
 from jaxval.models.parameters import Groups, Parameter, Params, by_group, one_a_group
 from jaxval.models.response import Response
 from jaxval.models.rows import Columns, Rows
@@ -28,6 +32,32 @@ from jaxval.models.shortcuts import built_in
 from jaxval.numerics import random
 from jaxval.numerics.sparse import take
 from jaxval.numerics.trees import Array
+
+
+def sequential_best_worst(utility: Array, best: Array, worst: Array, left: Array) -> Array:
+    """Log-likelihood of each round: a logit for the best, then a logit on −utility for the worst among the others."""
+    others = left & (best[:, None] != np.arange(utility.shape[1]))
+    return conditional_logit(utility, best, left) + conditional_logit(-utility, worst, others)
+
+
+def marginal_best_worst(utility: Array, best: Array, worst: Array, left: Array) -> Array:
+    """Composite log-likelihood of each round: the best and the worst as independent logits, both among all."""
+    return conditional_logit(utility, best, left) + conditional_logit(-utility, worst, left)
+
+
+def paired_best_worst(utility: Array, best: Array, worst: Array, left: Array) -> Array:
+    """Log-likelihood of each round: one logit over ordered pairs, on utility of the best − utility of the worst.
+
+    This is the maxdiff model (Marley and Louviere 2005). A best with no worst is summed over the worsts.
+    """
+    dimension = np.arange(utility.shape[1])
+    gap = utility[:, :, None] - utility[:, None, :]
+    offered = left[:, :, None] & left[:, None, :] & (dimension[:, None] != dimension)
+    may_be_best = best[:, None] == dimension
+    may_be_worst = (worst[:, None] == dimension) | (worst[:, None] < 0)
+    answered = offered & may_be_best[:, :, None] & may_be_worst[:, None, :]
+    log_prob = jax.nn.logsumexp(gap, (1, 2), where=answered) - jax.nn.logsumexp(gap, (1, 2), where=offered)
+    return jnp.where(answered.any((1, 2)), log_prob, 0.0)
 
 
 @built_in

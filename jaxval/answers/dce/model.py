@@ -22,13 +22,36 @@ from jaxval.models.regressors import level_dummies
 from jaxval.models.response import IMPOSSIBLE, Discrete
 from jaxval.models.rows import Columns, Rows
 from jaxval.models.shortcuts import built_in, shortcuts_hold
-from jaxval.numerics.distributions import DISTRIBUTIONS
+from jaxval.numerics.special import log_normal_cdf, log_sigmoid
 from jaxval.numerics.trees import Array
 
 
 def multinomial_log_probs(utility: Array, shown: Array) -> Array:
     """Log-probability of choosing each alternative. Both arguments have shape (tasks, alternatives)."""
     return jnp.where(shown, jax.nn.log_softmax(jnp.where(shown, utility, -jnp.inf), axis=-1), IMPOSSIBLE)
+
+
+def conditional_logit(utility: Array, choice: Array, shown: Array) -> Array:
+    """Log-likelihood of each choice, where P(j) = exp(utility j) / Σ exp(utility) over those shown (McFadden 1974).
+
+    `utility` and `shown` have shape (tasks, alternatives), and higher utility is better. `choice` has shape (tasks,):
+    the index of the alternative chosen, or −1 for no answer, which adds nothing.
+    """
+    chosen = choice[:, None] == np.arange(utility.shape[1])
+    return jnp.where(chosen, multinomial_log_probs(utility, shown), 0.0).sum(1)
+
+
+def binary_logit(advantage: Array, choice: Array) -> Array:
+    """The conditional logit of pairs, where P(A) = sigmoid(advantage), and advantage = utility of A − utility of B.
+
+    Both arguments have shape (tasks,). `choice` is 0 for A and 1 for B.
+    """
+    return log_sigmoid((1 - 2 * choice) * advantage)
+
+
+def binary_probit(advantage: Array, choice: Array) -> Array:
+    """As `binary_logit`, where P(A) = Φ(advantage) (Rowen, Brazier and van Hout 2014)."""
+    return log_normal_cdf((1 - 2 * choice) * advantage)
 
 
 @built_in
@@ -127,13 +150,15 @@ class Choice(Discrete):
     def log_probs(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Array:
         if self.alternatives == 2:
             advantage = self._advantage(p, at, tasks, shift)
-            log_cdf = DISTRIBUTIONS[self.link].log_cdf
-            first = log_cdf(advantage)
-            return jnp.stack([first, first - advantage if self.link == "logit" else log_cdf(-advantage)])
+            if self.link == "probit":
+                return jnp.stack([log_normal_cdf(advantage), log_normal_cdf(-advantage)])
+            first = log_sigmoid(advantage)
+            return jnp.stack([first, first - advantage])
         utility = self.utility(p, at, tasks).at[:, 0].add(self._leaning(p, shift))
         return multinomial_log_probs(utility, tasks["shown"]).T
 
     def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: Array = 0.0) -> Array:
         if self.alternatives > 2 or not shortcuts_hold(self):
             return super().log_prob(p, at, tasks, answers, shift)
-        return DISTRIBUTIONS[self.link].log_cdf((1 - 2 * answers["choice"]) * self._advantage(p, at, tasks, shift))
+        binary = binary_probit if self.link == "probit" else binary_logit
+        return binary(self._advantage(p, at, tasks, shift), answers["choice"])

@@ -44,7 +44,12 @@ def _rivals(rank: Array, shown: Array, ties: str) -> Array:
 
 
 def exploded_logit_loglik(utility: Array, rank: Array, shown: Array, ties: str = "efron") -> Array:
-    """Log-likelihood of each ranking, as a series of choices of the best remaining alternative."""
+    """Log-likelihood of each ranking, as a series of logit choices of the best that remains (Salomon 2003).
+
+    It is Σ over ranked j of utility j − log Σ exp(utility k), over the k ranked no better than j. Under Breslow's rule
+    all tied states count in full; under Efron's (1977), the i-th of m counts them (m − i + 1)/m each. Arrays have shape
+    (rankings, slots), and higher utility is better.
+    """
     picked = shown & jnp.isfinite(rank)
     utility = jnp.where(shown, utility, 0.0)
     utility = utility - jax.lax.stop_gradient(jnp.where(shown, utility, -jnp.inf).max(-1, keepdims=True))
@@ -53,6 +58,28 @@ def exploded_logit_loglik(utility: Array, rank: Array, shown: Array, ties: str =
 
 
 _exploded = program(exploded_logit_loglik, 3)
+
+
+def _wins(rank: Array, shown: Array) -> Array:
+    """1 where slot j is above slot k, and one half where they tie; shape (rows, j, k)."""
+    own = rank[:, :, None]
+    other = rank[:, None, :]
+    both = shown[:, :, None] & shown[:, None, :] & ~np.eye(rank.shape[1], dtype=bool)
+    return both * ((own < other) + 0.5 * ((own == other) & (own < np.inf)))
+
+
+def _margins(utility: Array, variance: Array) -> Array:
+    """By how many standard deviations slot j is expected to beat slot k; shape (rows, j, k)."""
+    return (utility[:, :, None] - utility[:, None, :]) * jax.lax.rsqrt(variance[:, :, None] + variance[:, None, :])
+
+
+def exploded_probit_loglik(utility: Array, variance: Array, rank: Array, shown: Array) -> Array:
+    """Composite log-likelihood of each ranking, with every pair in it a probit choice (Craig and Busschbach 2009).
+
+    P(j above k) = Φ((utility j − utility k) / √(variance j + variance k)), and a tie counts half each way. Arrays have
+    shape (rankings, slots), and higher utility is better.
+    """
+    return (_wins(rank, shown) * log_normal_cdf(_margins(utility, variance))).sum((1, 2))
 
 
 def _ranks_of(felt: Array, shown: Array) -> Columns:
@@ -182,35 +209,29 @@ class ExplodedProbit(Response):
         theta = by_group(p["rank.theta"], traits, self.noise_groups)[0]
         return {"utility": -theta * loss, "variance": 0.5 * jnp.exp(2 * log_sigma)}
 
-    @staticmethod
-    def _margins(at: Columns) -> Array:
-        utility = at["utility"]
-        variance = at["variance"]
-        return (utility[:, :, None] - utility[:, None, :]) * jax.lax.rsqrt(variance[:, :, None] + variance[:, None, :])
-
-    def _wins(self, tasks: Columns, rank: Array) -> Array:
-        """The weight of "slot j is above slot k", shape (rows, j, k)."""
-        own = rank[:, :, None]
-        other = rank[:, None, :]
-        shown = tasks["shown"]
-        both = shown[:, :, None] & shown[:, None, :] & ~np.eye(rank.shape[1], dtype=bool)
-        wins = both * ((own < other) + 0.5 * ((own == other) & (own < np.inf)))
-        return wins * (tasks["valued"] / wins.sum((1, 2)).clip(1))[:, None, None] if self.balanced else wins
+    def _pair_weight(self, tasks: Columns, rank: Array) -> Array:
+        """The weight of each of a ranking's pairs, shape (rows,)."""
+        if not self.balanced:
+            return np.ones(len(rank))
+        return tasks["valued"] / _wins(rank, tasks["shown"]).sum((1, 2)).clip(1)
 
     def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: Array = 0.0) -> Array:
-        return (self._wins(tasks, answers["rank"]) * log_normal_cdf(self._margins(at))).sum((1, 2))
+        rank = answers["rank"]
+        loglik = exploded_probit_loglik(at["utility"], at["variance"], rank, tasks["shown"])
+        return self._pair_weight(tasks, rank) * loglik if self.balanced else loglik
 
     def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
         noise = jnp.sqrt(at["variance"]) * jax.random.normal(key, at["utility"].shape)
         return _ranks_of(at["utility"] + noise, tasks["shown"])
 
     def predict(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
-        return _expected_ranks(jnp.exp(log_normal_cdf(-self._margins(at))), tasks["shown"])
+        return _expected_ranks(jnp.exp(log_normal_cdf(-_margins(at["utility"], at["variance"]))), tasks["shown"])
 
     def collapse(self, rows: Rows, keep: np.ndarray) -> list[Tallied]:
         if not shortcuts_hold(self):
             return super().collapse(rows, keep)
-        wins = self._wins(rows.tasks, rows.answers["rank"])
+        rank = rows.answers["rank"]
+        wins = _wins(rank, rows.tasks["shown"]) * self._pair_weight(rows.tasks, rank)[:, None, None]
         row, above, below = np.nonzero(wins)
         pairs = np.stack([rows.slots[row, above], rows.slots[row, below]], axis=1)
         first, place = distinct_rows([pairs])

@@ -38,6 +38,19 @@ def weighted_risk(risk: Array, weighting: str, gamma: Array) -> Array:
     return risk
 
 
+def ordered_probit(difference: Array, choice: Array, sigma: Array, kappa: Array) -> Array:
+    """Log-likelihood of each answer A, equal or B, coded 0, 1 or 2 (Robinson, Spencer and Moffatt 2014).
+
+    The answer is A if difference + sigma × error < −kappa, and B if it is above kappa. `difference` is the loss of A
+    less that of B, and kappa is positive. Arguments have shape (tasks,), or broadcast to it.
+    """
+    low = (-kappa - difference) / sigma
+    high = (kappa - difference) / sigma
+    return jnp.select(
+        [choice == 0, choice == 1], [NORMAL.log_cdf(low), NORMAL.log_between(low, high)], NORMAL.log_cdf(-high)
+    )
+
+
 @built_in
 @dataclass(frozen=True)
 class RiskyChoice(Discrete):
@@ -76,7 +89,7 @@ class RiskyChoice(Discrete):
         return weighted_risk(risk, self.weighting, jnp.exp(p["risk.gamma"][0]) if self.weighting != "none" else 1.0)
 
     def outcome_log_probs(self, p: Params, difference: Array, group: Array) -> tuple[Array, Array, Array]:
-        """Of A, equal and B. A positive `difference` favours B."""
+        """`ordered_probit` of A, equal and B at once, whose derivatives share their work."""
         inverse = jnp.exp(-p["risk.noise"])
         inverse = (group[:, None] == np.arange(len(inverse))) @ inverse if len(inverse) > 1 else inverse[0]
         if self.band:
