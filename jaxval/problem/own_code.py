@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable
+import dataclasses
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -69,12 +70,25 @@ def vetted(joint: JointModel, response: Response, table: EncodedTable) -> Encode
     return table
 
 
-def code_digest(joint: JointModel, tables: Iterable[EncodedTable]) -> str:
-    """What a model's custom form and outside response models compute, for a checkpoint. Empty if it has neither."""
-    form = getattr(joint.form, "base", joint.form)
-    function = getattr(form, "function", None)
-    stamps = [table.states.code for table in tables if isinstance(table.states, _StampedStates)]
-    return "".join([function.digest, *stamps] if isinstance(function, TracedFunction) else stamps)
+def code_digest(*holders: Any) -> str:
+    """What the user's code in some models and tables computes, for a checkpoint. Empty if there is none."""
+    return "".join(dict.fromkeys(_digests(holders, {})))
+
+
+def _digests(holder: Any, seen: dict[int, Any]) -> Iterator[str]:
+    if id(holder) in seen:
+        return
+    seen[id(holder)] = holder
+    if isinstance(holder, _StampedStates):
+        yield holder.code
+    elif isinstance(holder, TracedFunction):
+        yield holder.digest
+    elif dataclasses.is_dataclass(holder) and not isinstance(holder, type):
+        for field in dataclasses.fields(holder):
+            yield from _digests(getattr(holder, field.name, None), seen)
+    elif isinstance(holder, tuple | list | Mapping):
+        for part in holder.values() if isinstance(holder, Mapping) else holder:
+            yield from _digests(part, seen)
 
 
 def _everything(joint: JointModel, response: Response, params: Array, table: EncodedTable) -> list[Any]:

@@ -165,7 +165,7 @@ def vetted_as(cls):
     own = as_class(cls, joint.response("tto"))
     joint = replace(joint, responses=(own,))
     table = vetted(joint, own, problem.tables["tto"])
-    return own, table, code_digest(joint, [table])
+    return own, table, code_digest(joint, table)
 
 
 def test_an_own_collapse_is_used_if_it_agrees_with_log_prob():
