@@ -237,7 +237,11 @@ class Cardinal(Response):
         value = self.own_value(at, shift)
         inverse_sigma = at["inverse_sigma"][:, 0]
         result = {"predicted": value, "sigma": 1 / inverse_sigma}
-        if self.censor is not None:
+        if self.censor is not None and "log_prob" in overridden(self):
+            ones = jnp.ones_like(value)
+            at_limit = {"lower": -np.inf * ones, "upper": self.censor * ones, "exposure": ones}
+            result["p_censored"] = jnp.exp(replace(self, shapes=("open",)).log_prob(p, at, tasks, at_limit, shift))
+        elif self.censor is not None:
             result["p_censored"] = jnp.exp(DISTRIBUTIONS[self.errors].log_cdf((self.censor - value) * inverse_sigma))
         return result
 

@@ -138,6 +138,16 @@ def test_predicted_choices_follow_an_own_log_prob():
     assert jax.jit(lambda: Lapsing("dce").predict({}, at, {}))()["p_a"][0] == pytest.approx(0.9)
 
 
+def test_the_predicted_share_censored_follows_an_own_log_prob():
+    class Logistic(Cardinal):
+        def log_prob(self, *given):
+            return as_class(Cardinal, replace(self, errors="logistic")).log_prob(*given)
+
+    at = {"value": np.zeros((1, 1)), "inverse_sigma": np.ones((1, 1)), "log_sigma": np.zeros((1, 1))}
+    predicted = jax.jit(lambda: Logistic("tto", censor=-1.0).predict({}, at, {}))()
+    assert predicted["p_censored"][0] == pytest.approx(1 / (1 + np.e))
+
+
 def test_own_code_is_found_in_a_wrapped_model():
     class Own(ExplodedLogit):
         def start(self, rows):
