@@ -9,7 +9,7 @@ from types import MappingProxyType
 import pandas as pd
 
 from jaxval.answers.registry import in_order, kind_named, kinds
-from jaxval.answers.stacked import split_stacked
+from jaxval.answers.stacked import check_one_kind, split_stacked
 from jaxval.data.account import Account
 from jaxval.data.opening import check_named, conclude, open_source
 from jaxval.data.respondents import absent_column, require_complete, respondent_values, respondent_weights
@@ -59,6 +59,8 @@ def load_study(
     accounts = tuple(table.account for table in opened.values())
     check_named(reading, [*beside, *accounts])
     states = StateReader(instrument)
+    for kind, table in opened.items():
+        check_one_kind(table, kind)
     parts = opened | (split_stacked(opened["stacked"], states) if "stacked" in opened else {})
     tidy = {
         kind: make_tidy(

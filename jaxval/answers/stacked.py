@@ -11,9 +11,11 @@ from jaxval.answers.tto.table import tto_answer_columns
 from jaxval.data import names
 from jaxval.data.cells import Column, whole
 from jaxval.data.choices.codes import choice_answer_columns, side_named
+from jaxval.data.guesses import describes_respondents
 from jaxval.data.layouts.dummies import dummy_columns
-from jaxval.data.states.columns import StateReader, has_codes, levels_of
-from jaxval.data.table import Table, count, listed, rows_named, shown
+from jaxval.data.phrases import count, listed, rows_named, shown, typed_as
+from jaxval.data.states.columns import StateReader, has_codes, is_code, levels_of
+from jaxval.data.table import Table
 from jaxval.errors import InputError
 from jaxval.instruments import FULL_HEALTH
 
@@ -21,12 +23,19 @@ _METHODS = {
     "tto": ("tto", "ctto", "timetradeoff", "compositetto", "continuous", "cont", "c", "t"),
     "dce": ("dce", "dc", "dcea", "choice", "discretechoice", "pair", "pairs", "dichotomous", "dich", "binary", "d"),
 }
+_OTHER_TASKS = ("vas", "eqvas", "sg", "standardgamble", "rank", "ranking", "bws")
+_MOST_METHODS = 8
+_ENOUGH_CHOICES = 10  # answers that are all 0 or 1, before that is more than chance
 _SIDED_METHOD = re.compile(r"(?:dce|dc|choice|pair)(?:alt|option|state)?([a-z]|\d{1,2}|left|right)")
 
 
 def split_stacked(table: Table, states: StateReader) -> dict[str, Table]:
     """The TTO rows and the choice rows, each as a table of its own kind."""
-    value = next(iter(tto_answer_columns(table).values()), None)
+    answers = tto_answer_columns(table)
+    value = next(iter(answers.values()), None)
+    # Bounds are for the TTO rows, and the choices may be only in the column of single answers beside them.
+    if "lower" in answers and (single := table.find("value") or table.find("loss")):
+        value = single
     choice = next(iter(choice_answer_columns(table).values()), None)
     if value is None and choice is None:
         raise table.absent("value")
@@ -44,6 +53,71 @@ def split_stacked(table: Table, states: StateReader) -> dict[str, Table]:
             _part(table=table, rows=is_choice, states=states, role="choice", own=choice, other=value)
         )
     return parts
+
+
+def check_one_kind(table: Table, kind: str) -> None:
+    """Refuse a table of TTO answers or of choices that also has rows of another task."""
+    if kind not in _METHODS:
+        return
+    remedy = f"For a file of TTO answers and choices, pass --stacked FILE; add --only {kind} to fit just one kind."
+    for name, column in table.columns.items():
+        if len(column.distinct) > _MOST_METHODS or column.numeric or table.is_named(name):
+            continue
+        kinds = [_task_named(text) for text in column.texts]
+        if kind in kinds and set(kinds) - {kind, None} and _tells_tasks(table, name, kind):
+            table.refuse(
+                column.spread([each not in (kind, None) for each in kinds], bool),
+                name,
+                f"{{cell}} is another task, but every row would be read as --{kind}. {remedy} Otherwise remove such "
+                f"rows, or pass {typed_as('--ignore-columns', name)} if the column means something else.",
+            )
+    if kind == "tto" and (marking := _marks_choices(table)):
+        raise InputError(
+            f"{table.name}: by {table.called(marking)}, some rows are choices, but all would be read as TTO answers. "
+            f"{remedy} If they are not, pass {typed_as('--ignore-columns', marking)}."
+        )
+
+
+def _task_named(text: str) -> str | None:
+    """The task that a word plainly names. A single letter may stand for anything."""
+    key = names.key(text)
+    return key if key in _OTHER_TASKS else _kind_named(text) if len(key) > 1 else None
+
+
+def _tells_tasks(table: Table, name: str, kind: str) -> bool:
+    """A column may instead give each respondent's arm, or the purpose of a choice."""
+    if kind == "dce" and (choice := next(iter(choice_answer_columns(table).values()), None)):
+        return not _are_sides(table, choice).all()
+    return name == table.find("method") or not describes_respondents(table, table.columns[name])
+
+
+def _are_sides(table: Table, name: str) -> np.ndarray:
+    return table.columns[name].where(lambda text: side_named(text) in ("0", "1", "2", "A", "B"))
+
+
+def _marks_choices(table: Table) -> str | None:
+    """The column that shows some rows to be choices: by codes of methods, or by a second state."""
+    value = table.find("value") or table.find("loss")
+    if value is None:
+        return None
+    two_valued = _are_sides(table, value)
+    if two_valued.sum() < _ENOUGH_CHOICES:
+        return None
+    groups = {}
+    if (name := table.find("method")) and len(table.columns[name].distinct) == 2:
+        groups[name] = [table.columns[name].codes == code for code in range(2)]
+    sides = [name for side in ("", "a", "b") if (name := table.find("state", side))][-2:]
+    if len(sides) == 2:
+        first, second = (table.columns[name] for name in sides)
+        impaired = [each.where(lambda text: is_code(text) and _is_impaired(text)) for each in (first, second)]
+        differ = first.spread(first.texts) != second.spread(second.texts)
+        groups[sides[int(impaired[1].sum() < impaired[0].sum())]] = [impaired[0] & impaired[1] & differ]
+    for name, parts in groups.items():
+        for rows in parts:
+            answers = table.columns[value].codes[rows]
+            if rows.sum() >= _ENOUGH_CHOICES and two_valued[rows].all() and len(np.unique(answers)) == 2:
+                return name
+    return None
 
 
 def _side_in(text: str) -> str:
@@ -82,7 +156,7 @@ def _choice_rows(table: Table, states: StateReader, value: str, choice: str) -> 
     groups = sorted(set(codes))
     if len(groups) == 2:
         answered = ~table.unanswered(choice)
-        sided = table.columns[choice].where(lambda text: side_named(text) in ("0", "1", "2", "A", "B")) & answered
+        sided = _are_sides(table, choice) & answered
         shares = [sided[codes == code].sum() / max(answered[codes == code].sum(), 1) for code in groups]
         if max(shares) > 0.95 and min(shares) < 0.9:
             code = groups[int(np.argmax(shares))]

@@ -32,6 +32,7 @@ _NO_ANSWER = re.compile(
 )
 _YES_NO = {
     **dict.fromkeys(("true", "t", "yes", "y", "ja", "oui", "si", "sí", "wahr", "vrai", "wtd", "chosen"), 1.0),
+    **{f"{side} than {dead}": float(side == "worse") for side in ("worse", "better") for dead in ("dead", "death")},
     **dict.fromkeys(("false", "f", "no", "n", "nein", "nei", "nee", "non", "falsch", "faux", "btd", "not chosen"), 0.0),
 }
 
@@ -68,6 +69,8 @@ def says_no_answer(text: str) -> bool:
 
 def parse_number(text: str, decimal: str | None = None) -> float | None:
     """The number in a cell, or None. `decimal` settles cells such as 1,234; without it their mark is a decimal one."""
+    if text.isascii() and text.isdigit():
+        return float(text)
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
     if _EITHER.fullmatch(text):

@@ -79,20 +79,39 @@ def choice_evidence(
     dominant = tally(dominance(codes, years, risks), "dominant")
     if abs(dominant.z) >= DECISIVE:
         return dominant
-    # A rough value, falling evenly from 1 at full health to 0 at the worst levels seen.
+    utility = rough_utility(codes, years, risks)
+    return tally(np.sign(np.round(np.nan_to_num(utility[:, 0] - utility[:, 1]), 6)), "milder")
+
+
+def rough_utility(codes: np.ndarray, years: np.ndarray | None = None, risks: np.ndarray | None = None) -> np.ndarray:
+    """Of (tasks, alternatives), with values that fall evenly from 1 at full health to 0 at the worst levels seen."""
     excess = level_matrix(codes) - 1
     worst = max(float(np.nan_to_num(excess).max(axis=(0, 1)).sum()), 1.0)
     value = np.where(codes == DEAD, 0, 1 - excess.sum(axis=2) / worst)
-    utility = value * years if years is not None else value if risks is None else risks * (value - 1)
-    return tally(np.sign(np.round(np.nan_to_num(utility[:, 0] - utility[:, 1]), 6)), "milder")
+    return value * years if years is not None else value if risks is None else risks * (value - 1)
+
+
+def standard_score(differences: np.ndarray) -> float:
+    """How many standard errors their sum is from zero, if each is as likely to have the other sign."""
+    return float(differences.sum() / max(np.sqrt(np.square(differences).sum()), 1e-12))
 
 
 def severity_trend(codes: np.ndarray, answers: np.ndarray) -> tuple[float, float]:
     """The rank correlation of answers with the sum of levels, and how many standard errors that is from zero."""
-    severity = level_matrix(codes).sum(axis=1)
-    known = np.isfinite(severity) & ~np.isnan(answers)
-    ranks = [pd.Series(each[known]).rank().to_numpy() for each in (severity, answers)]
+    return rank_correlation(level_matrix(codes).sum(axis=1), answers)
+
+
+def rank_correlation(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
+    """Spearman's, where both are known, and how many standard errors it is from zero."""
+    known = ~np.isnan(first) & ~np.isnan(second)
+    ranks = [_mean_ranks(each[known]) for each in (first, second)]
     if known.sum() < 3 or min(np.ptp(each) for each in ranks) == 0:
         return 0.0, 0.0
-    correlation = float(np.corrcoef(*ranks)[0, 1])
+    correlation = float(np.corrcoef(ranks)[0, 1])
     return correlation, correlation * float(known.sum() - 1) ** 0.5
+
+
+def _mean_ranks(numbers: np.ndarray) -> np.ndarray:
+    index = pd.factorize(numbers, sort=True)[0]
+    times = np.bincount(index)
+    return np.asarray((np.cumsum(times) - (times - 1) / 2)[index])

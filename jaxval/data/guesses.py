@@ -41,13 +41,13 @@ def varies_within(groups: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return np.asarray(cells != cells[first[groups]])
 
 
-def describes_respondents(table: Table, column: Column) -> bool:
-    """Whether several respondents have several rows, and none has two different cells."""
+def describes_respondents(table: Table, column: Column, least: int = _ENOUGH_PEOPLE) -> bool:
+    """Whether at `least` so many respondents have several rows, and none has two different cells."""
     name = table.find("respondent")
     if name is None:
         return False
     people = table.columns[name].codes
-    return bool((np.bincount(people) > 1).sum() >= _ENOUGH_PEOPLE and not varies_within(people, column.codes).any())
+    return bool((np.bincount(people) > 1).sum() >= least and not varies_within(people, column.codes).any())
 
 
 def _as_respondent(table: Table, name: str) -> str:

@@ -52,6 +52,8 @@ FLAGS = {
     "opt_out": "is_opt_out opt_out_dummy opt_out_asc none_option no_buy outside_option asc_opt_out "
     "none asc_none neither no_choice no_choice_cte status_quo sq",
 }
+ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth")
+_PICK_ENDS = ("", "dimension", "attribute", "item", "pick", "choice", "option")
 # Names that years also have, but so do response times, calendar years and task numbers.
 LOOSE_YEARS = ("t", "time", "year")
 SHORT_NAME = 8  # letters that SAS transport and SPSS portable files keep
@@ -72,6 +74,14 @@ _DIMENSIONS = {
     "pd": "pain_discomfort pain discomfort",
     "ad": "anxiety_depression anxiety anx worried",
 }
+_SF6D_DIMENSIONS = {
+    "pf": "physical_function physical",
+    "rl": "role_limitations role",
+    "sf": "social_function social",
+    "pa": "pain bodily_pain",
+    "mh": "mental",
+    "vt": "vit vitality energy",
+}
 _SIDE_WORDS = {"a": ("left",), "b": ("right",)}
 
 
@@ -86,6 +96,21 @@ def spellings(role: str) -> list[list[str]]:
     """Keys that a column with this role may have, in tiers: the first tier with a match decides."""
     equal, _, fallback = (_SYNONYMS.get(role) or FLAGS.get(role, "")).partition("|")
     return [[key(role)], [key(name) for name in equal.split()], *([key(name)] for name in fallback.split())]
+
+
+@lru_cache(maxsize=100)
+def pick_spellings(place: int) -> tuple[str, ...]:
+    """Keys of the column for a place, from 1 for the best and from -1 for the worst. The tidy name is the first.
+
+    >>> pick_spellings(-2)[0], "2ndbest" in pick_spellings(2)
+    ('worst2', True)
+    """
+    number = abs(place)
+    short = str(number) + {1: "st", 2: "nd", 3: "rd"}.get(number, "th")
+    counts = [*[""] * (number == 1), str(number), short, ORDINALS[number - 1], *["next"] * (number == 2)]
+    words = ("best", "most", "mostpreferred") if place > 0 else ("worst", "least", "leastpreferred")
+    forms = [form for word in words for mark in counts for form in (word + mark, mark + word)]
+    return tuple(dict.fromkeys(form + end for end in _PICK_ENDS for form in forms))
 
 
 def sided(stems: list[str], side: str, present: Container[str]) -> list[list[str]]:
@@ -111,7 +136,8 @@ def side_spellings(role: str, side: str, present: Container[str], stem: str | No
 
 
 def dimension_words(name: str, description: str) -> list[str]:
-    return list(dict.fromkeys(key(stem) for stem in (name, description, *_DIMENSIONS.get(key(name), "").split())))
+    usual = _DIMENSIONS.get(key(name)) or _SF6D_DIMENSIONS.get(key(name), "")
+    return list(dict.fromkeys(key(stem) for stem in (name, description, *usual.split())))
 
 
 @lru_cache(maxsize=1_000)

@@ -12,10 +12,10 @@ from jaxval.cautions import Caution
 from jaxval.data import names
 from jaxval.data.account import Account
 from jaxval.data.layouts.marks import with_stem
-from jaxval.data.phrases import listed
+from jaxval.data.phrases import listed, skipping
 from jaxval.data.sources import Source, open_table
 from jaxval.data.spreadsheet import csv_text
-from jaxval.data.table import Table
+from jaxval.data.table import DOUBTFUL, Table
 from jaxval.errors import InputError
 from jaxval.files import check_folder, user_path, write_files
 from jaxval.options.declaring import flag_name, suggestion
@@ -131,7 +131,20 @@ def conclude(reading: Reading, accounts: Sequence[Account]) -> list[str]:
             idle.append(f'--columns {entry}={name} has no effect: no "{role}" is read from a table like this.{close}')
     if reading.tidy is not None and not _write_tidy(reading.tidy, accounts):
         idle.append("--tidy has no effect: no table was read.")
-    return [Caution("no-effect", text) for text in idle]
+    return [*(Caution("no-effect", text) for text in idle), *_skipped_twice(reading, accounts)]
+
+
+def _skipped_twice(reading: Reading, accounts: Sequence[Account]) -> list[str]:
+    """Tables of answers may come from one program and share their extra rows, but a value set shares none."""
+    bare = reading.rows_of_every_table
+    kinds = {account.kind for account in accounts if any(f"skip_rows {entry}" in account.applied for entry in bare)}
+    if "value set" not in kinds or len(kinds) < 2:
+        return []
+    text = (
+        f"--skip-rows {','.join(bare)} also leaves out those rows of the {listed(sorted(kinds - {'value set'}))} "
+        f"table. For the value set alone, pass {skipping('value set', *bare)}."
+    )
+    return [Caution(DOUBTFUL, text)]
 
 
 def _write_tidy(folder: str, accounts: Sequence[Account]) -> bool:

@@ -27,6 +27,16 @@ def shown(text: str) -> str:
     return f'"{text[:40]}{"..." if len(text) > 40 else ""}"' if text else "an empty cell"
 
 
+def skipping(kind: str, *rows: object) -> str:
+    """The option that skips these rows of one kind of table. Bare numbers would skip them in every table.
+
+    >>> skipping("value set", 2, 3)
+    '--skip-rows value_set=2,3'
+    """
+    scope = f"{kind.replace(' ', '_')}=" if kind else ""
+    return typed_as("--skip-rows", scope + ",".join(map(str, rows)))
+
+
 def typed_as(flag: str, *entries: str) -> str:
     """An option as it can be pasted into a shell.
 

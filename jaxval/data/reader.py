@@ -9,6 +9,7 @@ import numpy as np
 from jaxval.data.layouts.dummies import with_states_from_dummies
 from jaxval.data.layouts.wide import from_numbered
 from jaxval.data.phrases import count, rows_named
+from jaxval.data.states.codes import is_unconscious
 from jaxval.data.states.columns import StateReader
 from jaxval.data.table import Table
 from jaxval.errors import InputError
@@ -61,11 +62,11 @@ class Reader:
             table.require("respondent")
 
     def usable_rows(self, table: Table, states: StateReader, answers: AnswerColumns) -> Table:
-        """Without "unconscious", which studies such as the MVH valued beside the instrument's states."""
+        """Without the answers for "unconscious"."""
         name = table.find("state")
         if name is None or table.columns[name].numeric:
             return table
-        rows = table.columns[name].where(lambda text: text.lower() == "unconscious")
+        rows = table.columns[name].where(is_unconscious)
         if not rows.any() or rows.all():
             return table
         table.warn(

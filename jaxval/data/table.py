@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -25,7 +26,7 @@ from jaxval.data.cells import (
     plain_label,
     whole,
 )
-from jaxval.data.phrases import count, listed, rows_named, shown, typed_as
+from jaxval.data.phrases import count, listed, rows_named, shown, skipping, typed_as
 from jaxval.errors import InputError
 from jaxval.options.reading import Reading
 
@@ -99,10 +100,20 @@ class Table:
         """A column in quotation marks, by the names that it has in the source."""
         return listed((f'"{own}"' for own in self.own_names(name) or (name,)), 2)
 
+    def as_option(self, name: str) -> str:
+        """What --columns calls a column: its name in the source, or the stem that those behind it share."""
+        own = self.own_names(name)
+        return own[0] if len(own) == 1 else name
+
     def take(self, rows: np.ndarray) -> Table:
         """The rows at these positions, or where this mask is true."""
         columns = {name: column.take(rows) for name, column in self.columns.items()}
         return replace(self, columns=columns, rows=self.rows[rows], used=set(self.used), mapped=dict(self.mapped))
+
+    def trial(self) -> Table:
+        """A copy on which to try a reading, which leaves no trace in this table's messages or account."""
+        account = copy.deepcopy(self.account)
+        return replace(self, columns=dict(self.columns), notes=[], warnings=[], used=set(self.used), account=account)
 
     def note(self, text: str) -> None:
         if (note := f"{self.name}: {text}") not in self.notes:
@@ -126,7 +137,7 @@ class Table:
             column = (self.own_names(name) or (name,))[0] if origins is None else origins[position]
         row = self.rows[position]
         if skipped := self._rows_of_words(row):
-            cause_and_remedy += f" If the row is part of the header, pass {typed_as('--skip-rows', *skipped)}."
+            cause_and_remedy += f" If the row is part of the header, pass {skipping(self.account.kind, *skipped)}."
         return InputError(f'{self.name}, row {row}, column "{column}": {cause_and_remedy}')
 
     def _rows_of_words(self, row: int) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import itertools
 import math
 import re
 from dataclasses import dataclass
@@ -134,7 +135,7 @@ class Reading(Options):
     skip_rows: tuple[str, ...] = option(
         (),
         several(_rows),
-        "Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 for one table.",
+        "Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 or value_set=2 for one table.",
         "ROWS",
     )
     encoding: str | None = option(
@@ -147,6 +148,11 @@ class Reading(Options):
     tidy: str | None = option(
         None, _folder, "Folder for the tables exactly as they were understood, and for each column's role.", "DIR"
     )
+
+    @property
+    def rows_of_every_table(self) -> tuple[str, ...]:
+        """The entries of `skip_rows` that come before any table is named."""
+        return tuple(itertools.takewhile(lambda entry: "=" not in entry, self.skip_rows))
 
 
 @dataclass(frozen=True)

@@ -97,7 +97,7 @@ def test_skipped_rows_above_the_header_and_of_one_table(clean, load, same, write
     same(study, "dce")
     with pytest.raises(InputError, match="row 132: there are more cells") as refusal:
         load("tto", tto, skip_rows="1-70")
-    assert offered(refusal.value, "--skip-rows") == "132"
+    assert offered(refusal.value, "--skip-rows") == "tto=132"
     with pytest.raises(InputError, match="leaves out row 1, which --header-row names"):
         load("dce", dce, skip_rows="1", header_row=1)
     with pytest.raises(InputError, match="nothing but the rows that are skipped"):

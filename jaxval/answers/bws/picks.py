@@ -8,24 +8,29 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxval.data import names
-from jaxval.data.cells import is_missing, whole
+from jaxval.data.cells import Column, is_missing, whole
 from jaxval.data.phrases import listed, typed_as
+from jaxval.data.states.terms import dimension_keys, level_keys
 from jaxval.data.table import Table
 from jaxval.instruments import BUILT_IN, Instrument
 
 PICKS = ("best", "worst", "best2", "worst2")  # in the order that they are made
+PLACES = dict(zip(PICKS, (1, -1, 2, -2), strict=True))  # from the best, or if negative from the worst
 NUMBER_OF_PICKS = "picks"
 SCREEN_ORDER = "screen_order"
 NO_PICK = -1
 _UNKNOWN = -2
 
 
-def dimension_keys(instrument: Instrument) -> dict[str, int]:
+def pick_keys(instrument: Instrument) -> dict[str, int]:
     """Each dimension's index, by the key of its name, description or number."""
-    spelled = enumerate(zip(instrument.dimensions, instrument.descriptions, strict=True))
-    usual = {word: index for index, (name, words) in spelled for word in names.dimension_words(name, words)}
-    numbers = {str(index + 1): index for index in range(len(instrument.dimensions))}
-    return usual | numbers | {names.key(name): index for index, name in enumerate(instrument.dimensions)}
+    return {str(index + 1): index for index in range(len(instrument.dimensions))} | dimension_keys(instrument)
+
+
+def names_dimensions(column: Column, instrument: Instrument) -> bool:
+    """Whether most of the different cells are words that name a dimension, or one of its levels."""
+    keys = [names.key(text) for text in column.texts if not is_missing(text)]
+    return 2 * sum(key in dimension_keys(instrument) or key in level_keys(instrument) for key in keys) > len(keys)
 
 
 def key_of(text: str) -> str:
@@ -36,7 +41,7 @@ def key_of(text: str) -> str:
 def fitting_advice(texts: Iterable[str]) -> str:
     """A sentence that names the built-in instruments with all these dimensions, if there are any."""
     given = {key_of(text) for text in texts if not is_missing(text)}
-    fitting = [name for name, each in BUILT_IN.items() if given <= dimension_keys(each).keys()]
+    fitting = [name for name, each in BUILT_IN.items() if given <= pick_keys(each).keys()]
     if not fitting or all(map(str.isdecimal, given)):
         return ""
     return f" These names fit {listed(fitting)}: pass {typed_as('--instrument', fitting[0])} if that is yours."
@@ -45,10 +50,9 @@ def fitting_advice(texts: Iterable[str]) -> str:
 def read_dimensions(table: Table, name: str, instrument: Instrument, levels: np.ndarray | None = None) -> np.ndarray:
     """The dimension that each cell names, or NO_PICK. Given the rows' `levels`, a cell may name one, as MO3 does."""
     column = table.answers(name)
-    known = {key: (index, 0) for key, index in dimension_keys(instrument).items()}
+    known = {key: (index, 0) for key, index in pick_keys(instrument).items()}
     if levels is not None:
-        every_level = [(index, 1) for index in range(len(instrument.levels))] + list(instrument.level_pairs)
-        known = {names.key(instrument.term(*pair)): pair for pair in every_level} | known
+        known = level_keys(instrument) | known
     found = [known.get(key_of(text), (NO_PICK if is_missing(text) else _UNKNOWN, 0)) for text in column.texts]
     dimension, level = column.spread(found, int).T
     if (unknown := dimension == _UNKNOWN).any():
@@ -69,7 +73,7 @@ def read_dimensions(table: Table, name: str, instrument: Instrument, levels: np.
 def read_screen_order(table: Table, name: str, instrument: Instrument) -> np.ndarray:
     """The dimension at each position of each row's screen, from the top; shape (rows, dimensions)."""
     column = table.answers(name)
-    known = dimension_keys(instrument)
+    known = pick_keys(instrument)
     size = len(instrument.dimensions)
 
     def order_in(text: str) -> list[int] | None:

@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from jaxval.answers.rank.layouts import from_marks, from_sides, has_marks
 from jaxval.data import names
+from jaxval.data.cells import looks_like_missing_code, whole
 from jaxval.data.choices.durations import read_durations
 from jaxval.data.direction import DECISIVE, severity_trend
 from jaxval.data.guesses import varies_within
@@ -22,13 +24,15 @@ from jaxval.instruments import DEAD
 from jaxval.options.reading import MAX_RANKED
 
 _MOST_DURATIONS = 50  # in a design; measured times have more
+_NEARLY_ALL = 0.9
 
 
 class RankingReader(Reader):
     answer_roles = ("rank",)
 
     def reshape(self, table: Table, states: StateReader) -> Table:
-        return from_state_headers(super().reshape(table, states), states, "rank")
+        table = from_state_headers(super().reshape(from_sides(table, states), states), states, "rank")
+        return from_marks(table, ranking_ids(table)) if states.columns(table) and has_marks(table) else table
 
     def answer_columns(self, table: Table) -> AnswerColumns:
         if table.find("rank") is None and "ranking" in table.keys and not _numbers_rankings(table):
@@ -41,6 +45,8 @@ class RankingReader(Reader):
     def unanswered(self, table: Table, answers: AnswerColumns) -> np.ndarray:
         """The rows of rankings in which no state has a rank."""
         empty = super().unanswered(table, answers)
+        for name in answers.values():
+            empty |= _unranked_zeros(table, name, empty)
         if not answers or not empty.any():
             return empty
         ranking = ranking_ids(table)
@@ -138,6 +144,55 @@ def _years(table: Table, codes: np.ndarray, ranking: np.ndarray) -> dict[str, np
     return {"years": np.where(codes == DEAD, 0.0, years)}
 
 
+def _unranked_zeros(table: Table, name: str, empty: np.ndarray) -> np.ndarray:
+    """The rows whose 0 stands for no rank, as for Stata's rologit. They are emptied.
+
+    Where ranks count from 0, every ranking has one, and few have more.
+    """
+    column = table.columns[name]
+    zero = (column.stored or column).where(lambda text: whole(text) == "0") & ~empty
+    if not zero.any():
+        return np.zeros(len(table), dtype=bool)
+    ranking = ranking_ids(table)
+    zeros = np.bincount(ranking, zero)[np.bincount(ranking, ~empty) > 0]
+    if np.mean(zeros > 0) >= _NEARLY_ALL and np.mean(zeros == 1) > 0.5:
+        table.note(f"ranks in {table.called(name)} count from 0. If 0 marks a state without a rank, pass --missing 0.")
+        return np.zeros(len(table), dtype=bool)
+    table.warn(
+        f"0 in {table.called(name)} is read as no rank, since rankings do not have one each. Pass --missing 0 to "
+        "confirm that. If 0 is the best, add 1 to every rank."
+    )
+    table.columns[name] = column.with_texts(zero)
+    return zero
+
+
+def _check_codes(table: Table, name: str, ranks: np.ndarray, ranking: np.ndarray) -> None:
+    """Warn of a rank such as 99, which is beyond every ranking's length and stands apart from the other ranks."""
+    distinct = np.unique(ranks[~np.isnan(ranks)])
+    beyond = distinct[distinct > np.bincount(ranking).max()]
+    if 0 < len(beyond) <= 2 and all(looks_like_missing_code(f"{rank:g}") for rank in beyond):
+        codes = [f"{rank:g}" for rank in beyond]
+        if len(beyond) < len(distinct) and distinct[-len(beyond) - 1] + 1 < beyond[0]:
+            table.warn(
+                f"{' and '.join(codes)} in {table.called(name)} is read as the last rank, though no ranking is so long "
+                f"({rows_named(table.rows[np.isin(ranks, beyond)])}). If it marks a state without a rank, pass "
+                f"{typed_as('--missing', *codes)}; if one that was not shown, remove the rows.",
+                DOUBTFUL,
+            )
+
+
+def _check_zeros(table: Table, name: str, codes: np.ndarray, ranks: np.ndarray) -> None:
+    """Warn if the states at rank 0 are worse than those that come after them."""
+    if not (ranks == 0).any():
+        return
+    if severity_trend(codes, np.where(np.isnan(ranks), np.nan, ranks == 0))[1] >= DECISIVE:
+        table.warn(
+            f"0 in {table.called(name)} is read as the best rank, but the states that have it are worse than the "
+            "rest. If it marks a state without a rank, pass --missing 0.",
+            REVERSED,
+        )
+
+
 def _read(table: Table, states: StateReader, answers: dict[str, str]) -> dict[str, np.ndarray]:
     codes = states.read(table)
     ranking = ranking_ids(table)
@@ -165,17 +220,21 @@ def _read(table: Table, states: StateReader, answers: dict[str, str]) -> dict[st
     given = ~table.unanswered(name)
     ranks = np.full(len(table), np.nan)
     ranks[given] = table.take(given).numbers(name)
-    table.refuse(np.isinf(ranks) | (ranks < 0), name, "{cell} is not a rank. Write 1 for the best state, then 2...")
+    if (odd := np.isinf(ranks) | (ranks < 0)).any():
+        cause = "{cell} is not a rank. Write 1 for the best state, then 2..."
+        table.refuse(odd, name, cause + table.missing_remedy(name, odd))
+    _check_codes(table, name, ranks, ranking)
     if not given.all():
         table.warn(
             f"{count(int((~given).sum()), 'state')} without a rank ({rows_named(table.rows[~given])}): read as "
             "shown, and worse than all ranked states. Remove the rows if they were not shown."
         )
     check_rows(table=table, kind="rank", codes=codes, tasks=ranking, places=[place], answer=table.columns[name].codes)
+    _check_zeros(table, name, states.from_best(codes), ranks)
     correlation, z = severity_trend(states.from_best(codes), ranks)
     if z <= -DECISIVE:
         table.warn(
-            f'worse states have better ranks in "{name}" (rank correlation {correlation:.2f}). '
+            f"worse states have better ranks in {table.called(name)} (rank correlation {correlation:.2f}). "
             "Rank 1 must be the best state: reverse the column if it is the worst.",
             REVERSED,
         )

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from jaxval.data.cells import NOISE, looks_like_missing_code
+from jaxval.data.cells import NOISE, Column, looks_like_missing_code, parse_yes_no
 from jaxval.data.choices.durations import read_years
 from jaxval.data.direction import DECISIVE, severity_trend
+from jaxval.data.layouts.rivals import check_numbers
+from jaxval.data.layouts.unread import distinct_numbers
 from jaxval.data.layouts.wide import from_state_headers
-from jaxval.data.phrases import typed_as
+from jaxval.data.phrases import count, rows_named, typed_as
 from jaxval.data.reader import AnswerColumns, Reader, TidyColumns
 from jaxval.data.states.columns import StateReader
-from jaxval.data.table import REVERSED, Table
+from jaxval.data.table import DOUBTFUL, REVERSED, Table
 from jaxval.errors import InputError
 
 _NEARLY_ALL = 0.9
+_LARGEST = 40.0  # the loss of the worst answer under any usual rule
 
 
 class TradeOffReader(Reader):
@@ -32,6 +37,19 @@ class TradeOffReader(Reader):
             raise table.absent("value", ', nor "years", nor "lower" and "upper"')
         super().require_columns(table, answers, required)
 
+    def usable_rows(self, table: Table, states: StateReader, answers: AnswerColumns) -> Table:
+        """An answer without bounds is exact, if the table gives it in a column of its own."""
+        table = super().usable_rows(table, states, answers)
+        if "lower" in answers and (point := _point_within_bounds(table)):
+            exact = table.columns[point[1]]
+            unbounded = np.all([table.unanswered(name) for name in answers.values()], axis=0) & ~exact.empty()
+            for name in answers.values() if unbounded.any() else ():
+                column = table.columns[name]
+                filled = Column.of(name, np.where(unbounded, exact.spread(exact.texts), column.spread(column.texts)))
+                table.columns[name] = replace(column, codes=filled.codes, distinct=filled.distinct, stored=None)
+                table.consult(point[1], point[0])
+        return table
+
     def read(self, table: Table, states: StateReader, answers: AnswerColumns, required: bool) -> TidyColumns:
         return _read(table, states, answers, infer=table.is_stacked)
 
@@ -43,6 +61,8 @@ def tto_answer_columns(table: Table) -> dict[str, str]:
             return {role: table.find(role) or table.require(role) for role in roles}
     if table.keys.keys() >= {"lower", "upper"}:
         return {role: table.find(role) or "" for role in ("lower", "upper")}
+    if _point_within_bounds(table):
+        return {role: table.find(role) or "" for role in ("lower", "upper")}
     ways = []
     for roles in (("value",), ("loss",), ("lower", "upper"), ("years",)):
         found = {role: name for role in roles if (name := table.find(role))}
@@ -53,28 +73,49 @@ def tto_answer_columns(table: Table) -> dict[str, str]:
     return ways[0] if ways else {}
 
 
+def _point_within_bounds(table: Table) -> tuple[str, str] | None:
+    """The role and the column of a value or loss that lies between two bounds, as beside xreg's value.lb and value.ub.
+
+    The bounds then say more: which answers are censored.
+    """
+    bounds = [table.find(role) for role in ("lower", "upper")]
+    for role in ("value", "loss") if all(bounds) else ():
+        name = table.find(role)
+        columns = [table.columns[each] for each in (bounds[0], name, bounds[1]) if each]
+        numbers = [own[column.codes] for column in columns if (own := distinct_numbers(column)) is not None]
+        if name and len(numbers) == len(columns):
+            lower, point, upper = numbers
+            outside = (point < lower - NOISE) | (point > upper + NOISE)
+            bounded = ~np.isnan(point) & ~(np.isnan(lower) & np.isnan(upper))
+            if bounded.any() and outside[bounded].mean() < 1 - _NEARLY_ALL:
+                return role, name
+    return None
+
+
 def _read(table: Table, states: StateReader, answers: AnswerColumns, infer: bool) -> TidyColumns:
     """Tidy columns. With `infer`, whether answers are values or losses is worked out unless an option says."""
     tidy = {"state": states.read(table)}
     for role, name in answers.items():
         table.claim(name, role)
-    unused = [each for role in ("value", "years", "lower") if (each := table.find(role)) and each not in table.used]
-    if answers and unused:
-        say = table.warn if "lower" in answers else table.note
-        say(f'answers are read from {" and ".join(answers.values())}, not from "{unused[0]}" (see --columns).')
-    if "years" in answers:
-        return tidy | _years(table, answers["years"])
     if not answers:
         return tidy
+    point = _point_within_bounds(table) if "lower" in answers else None
+    _report_other_ways(table, answers, point is not None)
+    codes = states.from_best(tidy["state"])
+    if "years" in answers:
+        return tidy | _years(table, answers["years"], codes)
     table.account.applied.update(("tto_scale", "value_range"))
     numbers = {role: table.numbers(name, blank=True) for role, name in answers.items()}
     given = np.array(list(numbers.values()))
     finite = np.isfinite(given)
     typical = np.where(finite.any(axis=0), np.where(finite, given, 0).sum(axis=0) / finite.sum(axis=0).clip(1), np.nan)
-    loss = _holds_losses(table, answers, states.from_best(tidy["state"]), typical, infer)
+    role, name = next(iter(answers.items()))
+    loss = _holds_losses(table, name, (point[0] if point else role) == "loss", codes, typical, infer)
     values = {role: _on_scale(table, answers[role], numbers[role], loss, len(answers) > 1) for role in answers}
     if len(answers) == 1:
-        return tidy | {"value": next(iter(values.values()))}
+        _check_signs(table, name, values[role])
+        check_numbers(table, name, role, numbers[role], codes, top=min(1 - table.reading.value_range[0], _LARGEST))
+        return tidy | {"value": values[role]}
     lower, upper = (values["upper"], values["lower"]) if loss else (values["lower"], values["upper"])
     lower = np.where(np.isnan(lower), -np.inf, lower)
     upper = np.where(np.isnan(upper), np.inf, upper)
@@ -83,21 +124,57 @@ def _read(table: Table, states: StateReader, answers: AnswerColumns, infer: bool
     return tidy | {"lower": lower, "upper": upper}
 
 
-def _years(table: Table, name: str) -> dict[str, np.ndarray]:
+def _report_other_ways(table: Table, answers: AnswerColumns, consistent: bool) -> None:
+    """Say which answers are not read. Only bounds can say more than the others, or disagree without a reason."""
+    unused = {role: name for role in ("value", "years", "lower", "upper") if (name := table.find(role))}
+    unused = {role: name for role, name in unused.items() if name not in table.used}
+    if not unused:
+        return
+    bounds = [name for role, name in unused.items() if role in ("lower", "upper")]
+    doubtful = not consistent if "lower" in answers else bool(bounds)
+    say = table.warn if doubtful and not any(map(table.is_named, answers.values())) else table.note
+    others = " and ".join(map(table.called, bounds or list(unused.values())[:1]))
+    say(f"answers are read from {' and '.join(answers.values())}, not from {others} (see --columns).")
+    table.account.explained.update(own for name in bounds for own in table.own_names(name))
+
+
+def _check_signs(table: Table, name: str, values: np.ndarray) -> None:
+    """Some programs store the size of an answer in one column, and its side of dead in another."""
+    flag = table.find("worse_than_dead")
+    if flag is None or (values < 0).any():
+        return
+    clash = table.columns[flag].where(lambda text: parse_yes_no(text) == 1) & (values > 0)
+    if clash.any():
+        table.warn(
+            f"{table.called(flag)} is not read, but marks {count(int(clash.sum()), 'answer')} as worse than dead whose "
+            f"value in {table.called(name)} is above 0 ({rows_named(table.rows[clash])}). Make those values negative, "
+            f"or pass {typed_as('--ignore-columns', *table.own_names(flag))}.",
+            DOUBTFUL,
+        )
+
+
+def _years(table: Table, name: str, codes: np.ndarray) -> dict[str, np.ndarray]:
     years = read_years(table, name, blank=True)
     if table.find("worse_than_dead") is None:
         raise table.absent("worse_than_dead", ", which years need (0 in every row if no answer was worse than dead)")
     flag = table.require("worse_than_dead")
     worse = table.yes_no(flag, blank=True)
     table.refuse(np.isnan(worse) & ~np.isnan(years), flag, "it is missing. Write 1 if worse than dead, else 0.")
+    if severity_trend(codes, worse)[1] <= -DECISIVE:
+        cause = "milder states are more often worse than dead. Write 1 if worse than dead, else 0."
+        table.warn(f"as {table.called(flag)} is read, {cause}", REVERSED)
+    elif severity_trend(codes, np.where(worse == 0, years, np.nan))[1] >= DECISIVE:
+        cause = "worse states get more years. Give the years in full health, and not those that were given up."
+        table.warn(f"in {table.called(name)}, {cause}", REVERSED)
     return {"years": years, "worse_than_dead": worse == 1}
 
 
-def _holds_losses(table: Table, answers: dict[str, str], codes: np.ndarray, numbers: np.ndarray, infer: bool) -> bool:
-    name = next(iter(answers.values()))
+def _holds_losses(
+    table: Table, name: str, called_loss: bool, codes: np.ndarray, numbers: np.ndarray, infer: bool
+) -> bool:
     correlation, z = severity_trend(codes, numbers)
     trend = f"they {'rise' if z > 0 else 'fall'} as states get worse (rank correlation {correlation:.2f})"
-    scale = table.reading.tto_scale or ("loss" if "loss" in answers else None if infer else "value")
+    scale = table.reading.tto_scale or ("loss" if called_loss else None if infer else "value")
     reason = "as --tto-scale says" if table.reading.tto_scale else "by the name of the column"
     if scale is None:
         above = bool((numbers > 1 + NOISE).any())

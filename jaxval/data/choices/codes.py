@@ -97,8 +97,8 @@ def warn_if_reversed(table: Table, name: str, evidence: Evidence, remedy: str) -
         table.warn(f"as {table.called(name)} is read, the worse side is mostly chosen: {evidence}. {remedy}", REVERSED)
 
 
-def read_chosen(table: Table, name: str, role: str, shown: Alternatives) -> np.ndarray:
-    """The letter chosen in each row, or equal; "" if there is no answer."""
+def read_chosen(table: Table, name: str, role: str, shown: Alternatives, best: bool = True) -> np.ndarray:
+    """The letter chosen in each row, or equal; "" if there is no answer. Only the `best` is noted and tested."""
     size = shown.codes.shape[1]
     risky = shown.risks is not None
     column = table.answers(name)
@@ -109,8 +109,11 @@ def read_chosen(table: Table, name: str, role: str, shown: Alternatives) -> np.n
             column = column.stored
     tokens = [whole(text).lower() for text in column.texts]
     given = [token for token in dict.fromkeys(tokens) if not is_missing(token)]
-    if given and not stated.keys() & set(given) and all(map(_is_state, given)):
-        return _by_state(table, name, column, shown.codes)
+    if given and not stated.keys() & set(given) and _are_states(given, shown.codes):
+        chosen = _by_state(table, name, column, shown.codes)
+        if best:
+            warn_if_reversed(table, name, shown.evidence(chosen), "")
+        return chosen
     reason: str | None = "as --choice-codes says"
     if meaning := _stated_meaning(given, stated, size, risky):
         table.account.applied.add("choice_codes")
@@ -137,11 +140,12 @@ def read_chosen(table: Table, name: str, role: str, shown: Alternatives) -> np.n
             found = found.reversed()
             chosen = column.spread([meaning.get(token, "") for token in tokens])
         reason = f"since then {found}"
-    if any(token != side.lower() for token, side in meaning.items()):
+    if best and any(token != side.lower() for token, side in meaning.items()):
         read = ",".join(_entries(meaning))
         table.note(f"choices in {table.called(name)} are read as {read}, {reason}. --choice-codes overrides this.")
     remedy = f"If the sides are the other way round, pass {typed_as('--choice-codes', *_entries(_swapped(meaning)))}."
-    warn_if_reversed(table, name, found, remedy if size == 2 else "")
+    if best:
+        warn_if_reversed(table, name, found, remedy if size == 2 else "")
     return chosen
 
 
@@ -208,6 +212,14 @@ def _entries(meaning: dict[str, str]) -> list[str]:
 def _is_state(text: str) -> bool:
     code = plain_code(text)
     return code == DEAD or (len(code) > 2 and code.replace("-", "").isdigit())
+
+
+def _are_states(tokens: list[str], codes: np.ndarray) -> bool:
+    """Whether cells are codes of states, or the names of vignettes that cannot be taken for sides."""
+    if all(map(_is_state, tokens)):
+        return True
+    worded = not any(side_named(token) or parse_yes_no(token) is not None for token in tokens)
+    return worded and bool({code.lower() for code in set(codes.flat)}.intersection(tokens))
 
 
 def _by_state(table: Table, name: str, column: Column, codes: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from jaxval.data.choices.codes import LETTERS, Alternatives, read_chosen
 from jaxval.data.choices.durations import check_durations, duration_columns, read_durations
 from jaxval.data.choices.risks import read_risks
 from jaxval.data.layouts.flags import Flags, flag_column, flagged_states, read_flags, warn_of_opt_out
+from jaxval.data.layouts.rivals import check_choices
 from jaxval.data.layouts.unread import check_differences, check_sides
 from jaxval.data.phrases import count, rows_named, typed_as
 from jaxval.data.states.columns import StateReader
@@ -24,8 +25,10 @@ class Choices:
     columns: dict[str, np.ndarray]  # tidy
 
 
-def read_choices(table: Table, states: StateReader, answers: dict[str, str], risky: bool) -> Choices:
-    sides = _sides(table, states)
+def read_alternatives(
+    table: Table, states: StateReader, sides: list[str], risky: bool
+) -> tuple[Alternatives, list[Flags], list[str]]:
+    """What each row offers, with each side's flags and column of years."""
     flags = [read_flags(table, states, side) for side in sides]
     columns = [
         flagged_states(table, states, own, side, blank=len(sides) > 2) for side, own in zip(sides, flags, strict=True)
@@ -43,23 +46,31 @@ def read_choices(table: Table, states: StateReader, answers: dict[str, str], ris
     elif timed:
         years = np.column_stack([read_durations(table, name, own) for name, own in zip(timed, columns, strict=True)])
     shown = Alternatives(codes, years, risks, np.column_stack([own.opt_out for own in flags]), states.from_best)
+    for side, own in zip(sides, flags, strict=True):
+        if own.opt_out.any():
+            consequence = "It is left out, as are the tasks in which it was chosen."
+            warn_of_opt_out(table, own.columns["opt_out"], side, consequence)
+    return shown, flags, timed
+
+
+def read_choices(table: Table, states: StateReader, answers: dict[str, str], risky: bool) -> Choices:
+    sides = offered_sides(table, states)
+    shown, flags, timed = read_alternatives(table, states, sides, risky)
+    codes = shown.codes
     chosen = None
     for role, name in answers.items():
         chosen = read_chosen(table, table.claim(name, "choice"), role, shown)
         for side, own, offered in zip(sides, flags, ((codes != "") | shown.opt_out).T, strict=True):
             _check_offered(table, name, side, own, (chosen == side.upper()) & ~offered)
-        check_durations(table, timed, codes, years, chosen)
-    for side, own in zip(sides, flags, strict=True):
-        if own.opt_out.any():
-            consequence = "It is left out, as are the tasks in which it was chosen."
-            warn_of_opt_out(table, own.columns["opt_out"], side, consequence)
+        check_durations(table, timed, codes, shown.years, chosen)
+        check_choices(table, name, chosen, len(sides))
     if table.account.differences:
         check_differences(table)
     check_sides(table, "risk" if risky else "dce", codes)
     return finished(table, shown, chosen)
 
 
-def _sides(table: Table, states: StateReader) -> list[str]:
+def offered_sides(table: Table, states: StateReader) -> list[str]:
     sides = ["a", "b"]
     filled = 2
     for side in names.SIDES[2:]:

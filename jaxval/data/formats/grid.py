@@ -12,7 +12,7 @@ from jaxval.data import names
 from jaxval.data.cells import Column, cell_text, parse_number
 from jaxval.data.formats import qualtrics
 from jaxval.data.formats.request import Request, add_fault
-from jaxval.data.phrases import count, rows_named
+from jaxval.data.phrases import count, rows_named, skipping
 from jaxval.data.table import Table
 from jaxval.errors import InputError
 from jaxval.options.reading import MAX_CELLS, MAX_COLUMNS, MAX_ROWS
@@ -189,7 +189,7 @@ def _fitted_header(
             raise InputError(
                 f"{request.name}, row {row}: there are more cells than the header has names ({fields[0]}). "
                 "Quote cells that hold the separator, or pass --separator or --header-row. "
-                f"If the row holds no data, pass --skip-rows {row}."
+                f"If the row holds no data, pass {skipping(request.kind, row)}."
             )
     return header
 

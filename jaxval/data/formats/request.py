@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from jaxval.data import names
 from jaxval.data.phrases import listed
 from jaxval.data.table import Table
 from jaxval.options.reading import MAX_ROWS, Reading
@@ -25,7 +26,10 @@ class Request:
     def own_entries(self, entries: Iterable[str]) -> dict[str, str]:
         """The entries of an option that name this table, as tto=2 does, with their values."""
         parts = {entry: entry.partition("=") for entry in entries if "=" in entry}
-        return {entry: value.strip() for entry, (only, _, value) in parts.items() if only.strip().lower() == self.kind}
+        return {entry: value.strip() for entry, (only, _, value) in parts.items() if self._is_called(only)}
+
+    def _is_called(self, name: str) -> bool:
+        return names.key(name) == names.key(self.kind)
 
     def apply(self, option: str, entries: Iterable[str] = ()) -> None:
         self.applied.update((option, *(f"{option} {entry}" for entry in entries)))
@@ -36,8 +40,8 @@ class Request:
         only = ""
         for entry in self.reading.skip_rows:
             table, _, rows = entry.rpartition("=")
-            only = table.lower() or only
-            if only in ("", self.kind):
+            only = table or only
+            if not only or self._is_called(only):
                 first, _, last = rows.partition("-")
                 spans[entry] = (min(int(first), 2 * MAX_ROWS), min(int(last or first), 2 * MAX_ROWS))
         return spans

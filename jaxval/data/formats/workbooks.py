@@ -36,8 +36,17 @@ def read_workbook(content: bytes, request: Request) -> Table:
             grid, request = _xlsx_grid(content, request)
     else:
         with parsing(request.name, "an .ods workbook"):
-            grid = _grid(_calamine(content), formulas.in_ods, content, request)
+            grid = _grid(_calamine(_with_mimetype(content)), formulas.in_ods, content, request)
     return to_table(grid, request)
+
+
+def _with_mimetype(content: bytes) -> bytes:
+    """Google Sheets has left out the member that says what an .ods file is, and the library insists on it."""
+    stream = io.BytesIO(content)
+    with zipfile.ZipFile(stream, "a") as archive:
+        if "mimetype" not in archive.namelist():
+            archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+    return stream.getvalue()
 
 
 def _xlsx_grid(content: bytes, request: Request) -> tuple[Grid, Request]:

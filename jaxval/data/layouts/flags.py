@@ -13,7 +13,7 @@ from jaxval.data.guesses import varies_within
 from jaxval.data.layouts.marks import families
 from jaxval.data.phrases import typed_as
 from jaxval.data.states.columns import StateReader
-from jaxval.data.states.levels import grade_of
+from jaxval.data.states.wording import grade_of
 from jaxval.data.table import DOUBTFUL, Table
 from jaxval.instruments import DEAD
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxval.data import names
-from jaxval.data.cells import Column, parse_number, stack_columns
+from jaxval.data.cells import Column, is_missing, parse_number, stack_columns
 from jaxval.data.choices.codes import identity, sides_of
 from jaxval.data.direction import level_matrix
 from jaxval.data.guesses import describes_respondents, varies_within
@@ -26,6 +26,7 @@ _SPARE_STATES = 8  # that must follow a rule beyond those which fix it, before i
 _ROUNDING = 0.02  # what rounding leaves unexplained of a value set's spread
 _OF_ONE_STATE = re.compile("full|perfect|best|pits|worst|const|intercept|any|^n[2-9]")
 _MOST_WARNINGS = 3
+_OPTIONAL = {key for role in names.OPTIONAL if role != "weight" for tier in names.spellings(role) for key in tier}
 _ANSWER_STEMS = ("chose", "chosen", "choice", "prefer", "prefers", "preferred", "selected")
 
 
@@ -48,7 +49,7 @@ def check_rows(
 ) -> None:
     """For one row an alternative. A column is harmless if it numbers rows or `places`, or repeats the answer."""
     found = []
-    for name in _unread(table):
+    for name in unread_columns(table):
         column = table.columns[name]
         if not varies_within(tasks, column.codes).any():
             continue
@@ -78,28 +79,28 @@ def check_sides(table: Table, kind: str, codes: np.ndarray) -> None:
 def check_differences(table: Table) -> None:
     """For pairs given as differences of dummies, where any other difference describes the alternatives too."""
     found = []
-    for name in _unread(table):
-        numbers = _numbers(table.columns[name])
+    for name in unread_columns(table):
+        numbers = distinct_numbers(table.columns[name])
         signed = numbers is not None and (numbers < 0).any() and (numbers > 0).any()
         if signed and not describes_respondents(table, table.columns[name]):
             found.append(name)
     if found:
         own = [each for name in found for each in table.own_names(name)]
         table.warn(
-            f"{_subject(own)} not read, but may hold a difference between the two sides. For years, give state_a, "
+            f"{subject(own)} not read, but may hold a difference between the two sides. For years, give state_a, "
             f"state_b, years_a and years_b. {_to_ignore(own)}",
             DOUBTFUL,
         )
 
 
-def _unread(table: Table) -> list[str]:
-    optional = {key for role in names.OPTIONAL if role != "weight" for tier in names.spellings(role) for key in tier}
+def unread_columns(table: Table) -> list[str]:
+    """The columns that have no role, and that no message has yet explained."""
     return [
         name
         for name in table.columns
         if name not in table.used
         and name != ROW
-        and names.key(name) not in optional
+        and names.key(name) not in _OPTIONAL
         and not table.is_named(name)
         and any(own not in table.account.roles for own in table.own_names(name))
         and not table.account.explained.intersection(table.own_names(name))
@@ -109,7 +110,7 @@ def _unread(table: Table) -> list[str]:
 def _sided_attributes(table: Table, size: int) -> Iterator[_Attribute]:
     sides = names.SIDES[:size]
     taken: set[str] = set()
-    for stem, marked in sorted(families(_unread(table)).items(), key=lambda family: -len(family[1])):
+    for stem, marked in sorted(families(unread_columns(table)).items(), key=lambda family: -len(family[1])):
         columns = {names.side_marked(mark) or "?": name for mark, name in marked.items() if name not in taken}
         if not columns or stem in _ANSWER_STEMS:
             continue
@@ -142,24 +143,24 @@ def _marks_one_side(table: Table, stem: str, side: str, name: str) -> bool:
 def _warn_of_lost_states(table: Table, columns: list[str]) -> None:
     own = [each for name in columns for each in table.own_names(name)]
     table.warn(
-        f"{_subject(own)} not read, since alternatives run from a or 1 with no gap. Name each alternative's column "
+        f"{subject(own)} not read, since alternatives run from a or 1 with no gap. Name each alternative's column "
         f"with --columns state_a=YOURS,state_b=YOURS,... {_to_ignore(own)}",
         DOUBTFUL,
     )
 
 
-def _numbers(column: Column) -> np.ndarray | None:
+def distinct_numbers(column: Column) -> np.ndarray | None:
     """One number a distinct cell, if all are numbers or empty."""
     if column.numeric:
         return column.distinct.astype(float)
-    parsed = [parse_number(text) if text else np.nan for text in column.texts]
+    parsed = [np.nan if is_missing(text) else parse_number(text) for text in column.texts]
     return None if None in parsed else np.array(parsed, dtype=float)
 
 
 def _numbers_rows(column: Column) -> bool:
     if len(column.distinct) < len(column.codes):
         return False
-    numbers = _numbers(column)
+    numbers = distinct_numbers(column)
     if numbers is None or names.is_label(column.name):
         return True
     return bool(np.ptp(numbers) == len(numbers) - 1 or (np.diff(numbers[column.codes]) > 0).all())
@@ -195,7 +196,7 @@ def _recurs(state: np.ndarray, tasks: np.ndarray) -> bool:
 
 def _follows_from_levels(stem: str, cells: Column, levels: np.ndarray) -> bool:
     """Whether one cell a state is its label, a level, a summary of its levels, or a sum over them."""
-    numbers = _numbers(cells)
+    numbers = distinct_numbers(cells)
     labels = numbers is None or names.is_label(stem) or any(word in stem for word in ("state", "profile", "card"))
     if names.is_dimension(stem) or (labels and len(cells.distinct) == len(levels)):
         return True
@@ -211,7 +212,7 @@ def _follows_from_levels(stem: str, cells: Column, levels: np.ndarray) -> bool:
     return bool(len(values) - rank >= _SPARE_STATES and np.std(values - terms @ fitted) < _ROUNDING * np.std(values))
 
 
-def _subject(own: Sequence[str]) -> str:
+def subject(own: Sequence[str]) -> str:
     quoted = listed((f'"{name}"' for name in own), 12)
     return f"column {quoted} is" if len(own) == 1 else f"columns {quoted} are"
 
@@ -230,9 +231,9 @@ def _warn(table: Table, kind: str, attributes: list[_Attribute]) -> None:
     cause = f"not read, but the alternatives of a {task} differ there, and not by their states alone."
     for each in attributes[:_MOST_WARNINGS]:
         own = own_names([each])
-        table.warn(f"{_subject(own)} {cause} {_remedy(table, kind, each)} {_to_ignore(own)}", DOUBTFUL)
+        table.warn(f"{subject(own)} {cause} {_remedy(table, kind, each)} {_to_ignore(own)}", DOUBTFUL)
     if own := own_names(attributes[_MOST_WARNINGS:]):
-        table.warn(f"{_subject(own)} {cause} {_to_ignore(own)}", DOUBTFUL)
+        table.warn(f"{subject(own)} {cause} {_to_ignore(own)}", DOUBTFUL)
 
 
 def _remedy(table: Table, kind: str, attribute: _Attribute) -> str:
@@ -250,6 +251,6 @@ def _remedy(table: Table, kind: str, attribute: _Attribute) -> str:
             f"{naming('opt_out')}."
         )
     has_years = any(role.startswith("years") for roles in table.account.roles.values() for role in roles)
-    if kind in ("dce", "rank") and not has_years and _numbers(attribute.cells) is not None:
+    if kind in ("dce", "rank") and not has_years and distinct_numbers(attribute.cells) is not None:
         return f"If it holds years of life, pass {naming('years')}. The model has no term for anything else."
     return "The model has no term for it, which can bias the values."

@@ -9,15 +9,19 @@ from dataclasses import replace
 import numpy as np
 
 from jaxval.data import names
-from jaxval.data.cells import Column, stack_columns
+from jaxval.data.cells import Column, parse_number, stack_columns
 from jaxval.data.formats import check_size
 from jaxval.data.phrases import count, listed, typed_as
 from jaxval.data.states.codes import holds_codes, is_code, plain_code
 from jaxval.data.states.columns import StateReader
-from jaxval.data.table import Table
+from jaxval.data.table import DOUBTFUL, Table
 from jaxval.errors import InputError
+from jaxval.instruments import DEAD, FULL_HEALTH, NamedStates
 
 _STATE_HEADER = re.compile(r"(?:[^\W\d]+[\s.:-]*)??(\d[\d.\s_-]*\d|dead|death)", re.IGNORECASE)
+_PREFIXED = re.compile(r"([^\W_]+)[\s._:-]+(.+)")
+_MOST_NAMES = 60  # columns that are searched for ranks
+_SAMPLE = 200  # rows that are looked at
 _NUMBERED = re.compile(r"(.*?)[\s._-]*(\d+)([\s._-]*[a-z])?|(?:q|t|task)(\d+)[\s._-]+(.+)", re.IGNORECASE)
 
 
@@ -31,7 +35,7 @@ def from_numbered(
     return _melt_numbered(table, states, roles)
 
 
-def _melt(
+def melt(
     table: Table,
     groups: Sequence[Mapping[str, str]],
     constants: Mapping[str, Sequence[object]],
@@ -73,7 +77,7 @@ def from_state_headers(table: Table, states: StateReader, role: str) -> Table:
         return table
     codes = {name: code for name in table.columns if (code := _state_in(name, states))}
     if len(codes) < 2:
-        return table
+        return _from_name_headers(table, states, role)
     measures: dict[str, dict[str, str]] = {}
     for name, code in codes.items():
         measures.setdefault(names.key(name[: name.index(code)]), {})[plain_code(code)] = name
@@ -89,8 +93,67 @@ def from_state_headers(table: Table, states: StateReader, role: str) -> Table:
         for name, code in codes.items()
     ]
     table.note(f"read as wide, with one column a state ({listed(codes, 3)}) and its {role} in the cells.")
-    table = _with_ranking(table) if role == "rank" else table
-    return _melt(table, groups, {"state": [*codes.values()]}, [role])
+    table = with_ranking(table) if role == "rank" else table
+    return melt(table, groups, {"state": [*codes.values()]}, [role])
+
+
+def _from_name_headers(table: Table, states: StateReader, role: str) -> Table:
+    """Vignettes' columns have names like any others, so only their cells can show which they are."""
+    owner = table.find("respondent")
+    coded = states.instrument is not None and not isinstance(states.instrument, NamedStates)
+    if coded or owner is None or len(table.columns[owner].distinct) < len(table) or states.columns(table, "a"):
+        return table
+    free = [name for name in table.columns if not names.is_known(name) and not table.is_named(name)]
+    stems = [stem for tier in table.spellings(role) for stem in tier]
+    prefixed = {name: parts[2] for name in free if (parts := _PREFIXED.fullmatch(name)) and parts[1].lower() in stems}
+    numbers = {name: _numbers(table, name) for name in free}
+    found = list(prefixed) if len(prefixed) > 1 else (_ranked if role == "rank" else _valued)(table, numbers)
+    if len(found) < 2 or table.find(role):
+        return table
+    called = [prefixed.get(name, name) for name in found]
+    say = table.note if len(prefixed) > 1 or len(found) == len(free) else table.warn
+    say(
+        f"read as wide, with one column for each of the states {listed(called, 12)}, and its {role} in the cells. "
+        "Pass any that is no state to --ignore-columns."
+    )
+    table = with_ranking(table) if role == "rank" else table
+    return melt(table, [{role: name} for name in found], {"state": called}, [role])
+
+
+def _numbers(table: Table, name: str) -> np.ndarray:
+    """NaN where a cell is no number, or a code for missing."""
+    column = table.columns[name]
+    numbers = column.spread([parse_number(text) for text in column.texts], float)
+    return np.where(table.coded_missing(column), np.nan, numbers)
+
+
+def _valued(table: Table, numbers: Mapping[str, np.ndarray]) -> list[str]:
+    """The columns of values. A slip in one must not hide it, as it is refused later, with its row."""
+    low, high = table.reading.value_range
+    high += table.reading.tto_scale == "loss"
+    found = []
+    for name, cells in numbers.items():
+        given = cells[np.isfinite(cells)]
+        anchor = plain_code(name) in (DEAD, FULL_HEALTH)
+        if len(given) and np.mean((given >= low) & (given <= high)) > 0.5 and (anchor or (given % 1).any()):
+            found.append(name)
+    return found
+
+
+def _ranked(table: Table, numbers: Mapping[str, np.ndarray]) -> list[str]:
+    """The longest run of columns in which most rows are a ranking from 1, with no ties; none if two are as long."""
+    order = list(numbers)[:_MOST_NAMES]
+    for size in range(len(order), 1, -1):
+        runs = [order[start : start + size] for start in range(len(order) - size + 1)]
+        if found := [run for run in runs if _are_rankings(np.column_stack([numbers[name][:_SAMPLE] for name in run]))]:
+            return found[0] if len(found) == 1 else []
+    return []
+
+
+def _are_rankings(cells: np.ndarray) -> bool:
+    ordered = np.sort(cells, axis=1)
+    ranked = ((ordered == np.arange(1, cells.shape[1] + 1)) | np.isnan(ordered)).all(axis=1) & (ordered[:, 1] == 2)
+    return bool(ranked.mean() > 0.5 and not np.isnan(cells).all(axis=0).any())
 
 
 def _answer_prefix(table: Table, role: str, measures: Mapping[str, Mapping[str, str]]) -> str:
@@ -103,12 +166,23 @@ def _answer_prefix(table: Table, role: str, measures: Mapping[str, Mapping[str, 
     raise InputError(f"{table.name} has several columns for each state. Say which hold the {role}: {options}.")
 
 
-def _with_ranking(table: Table) -> Table:
+def with_ranking(table: Table) -> Table:
     """In a wide table each row is a ranking of its own."""
     if table.find("ranking"):
         return table
     numbers = Column.of("ranking", np.arange(len(table)))
     return replace(table, columns=table.columns | {"ranking": replace(numbers, sources=())})
+
+
+def _warn_of_lone_states(table: Table, groups: Sequence[Mapping[str, str]], answer: str) -> None:
+    """A task is known by its column of answers, so one whose column is misspelt would be lost."""
+    lone = [name for group in groups for stem, name in group.items() if names.key(stem).startswith("state")]
+    if lone := [name for name in lone if holds_codes(table.columns[name])]:
+        table.warn(
+            f'the states in {listed(lone)} are not read, as no column "{answer}" has their number. Name their '
+            f"answers like the others, or pass {typed_as('--ignore-columns', *lone)}.",
+            DOUBTFUL,
+        )
 
 
 def _melt_numbered(table: Table, states: StateReader, roles: Sequence[str]) -> Table:
@@ -125,6 +199,7 @@ def _melt_numbered(table: Table, states: StateReader, roles: Sequence[str]) -> T
     stems.sort(key=lambda stem: names.key(stem) not in table.account.stems.values())
     if len(stems) < 2:
         return table
+    _warn_of_lone_states(table, [group for group in numbered.values() if stems[0] not in group], stems[0])
     numbered = {number: numbered[number] for number in sorted(numbered) if stems[0] in numbered[number]}
     shared = [stem for stem in next(iter(numbered.values())) if all(stem in group for group in numbered.values())]
     for stem in {stem for group in numbered.values() for stem in group} - set(shared):
@@ -138,10 +213,10 @@ def _melt_numbered(table: Table, states: StateReader, roles: Sequence[str]) -> T
         table = replace(table, columns=table.columns | {"": nothing})
     groups = [{stem: group.get(stem, "") for stem in (*shared, *partial)} for group in numbered.values()]
     examples = listed([group[stems[0]] for group in groups], 3)
-    table = _with_ranking(table) if "rank" in roles else table
+    table = with_ranking(table) if "rank" in roles else table
     if "rank" in roles and holds_codes(table.columns[groups[0][stems[0]]]):
         table.note(f"read as wide, with one column a rank ({examples}) and its state in the cells.")
         ranked = [{"state": group.pop(stems[0])} | group for group in groups]
-        return _melt(table, ranked, {"rank": list(numbered)}, ["state"])
+        return melt(table, ranked, {"rank": list(numbered)}, ["state"])
     table.note(f"read as wide, with numbered columns for each task ({examples}).")
-    return _melt(table, groups, {}, shared)
+    return melt(table, groups, {}, shared)

@@ -9,7 +9,9 @@ import numpy as np
 
 from jaxval.data import names
 from jaxval.data.cells import Column, whole
-from jaxval.instruments import DEAD, FULL_HEALTH
+from jaxval.instruments import DEAD, FULL_HEALTH, Instrument
+
+_LEVELS_ALONE = re.compile(r"[-_.:]?(?:[1-9]{4,}|[1-9]([-_.,/|])[1-9](?:\1[1-9]){2,})\W?")
 
 
 def plain_code(text: str) -> str:
@@ -27,6 +29,8 @@ def plain_code(text: str) -> str:
     if not re.fullmatch(r"\d+(?:\s*[-–_ .,/|]\s*\d+)*", code, re.ASCII):
         return text
     parts = re.findall(r"\d+", code)
+    if len(parts) == 2 and parts[0] == "0":
+        return text  # a value, such as 0.725
     thousands = all(len(part) == 3 for part in parts[1:])
     return ("" if thousands or max(map(len, parts)) == 1 else "-").join(parts)
 
@@ -43,14 +47,22 @@ def is_code(text: str) -> bool:
     return code in (DEAD, FULL_HEALTH) or len(levels_of(code)) > 2
 
 
+def is_state_of(text: str, instrument: Instrument) -> bool:
+    code = plain_code(text)
+    levels = levels_of(code)
+    if len(levels) != len(instrument.levels):
+        return code in (DEAD, FULL_HEALTH)
+    return all(1 <= level <= top for level, top in zip(levels, instrument.levels, strict=True))
+
+
 def is_name(code: str) -> bool:
     """Whether a plain code could be the name of a vignette: it has letters, and is not a state code with a slip in it.
 
-    >>> [is_name(code) for code in ("End of life", "HS10", "2112l", "s21121", "dead")]
+    >>> [is_name(code) for code in ("End of life", "EDSS1.0-2.5", "2112l", "s21121", "dead")]
     [True, True, False, False, False]
     """
     letters = sum(map(str.isalpha, code))
-    garbled = sum(map(str.isdigit, code)) > 3 and letters <= 5 and " " not in code
+    garbled = letters <= 5 and bool(_LEVELS_ALONE.fullmatch("".join(mark for mark in code if not mark.isalpha())))
     return letters > 0 and not garbled and code not in (DEAD, FULL_HEALTH)
 
 
@@ -60,6 +72,11 @@ def code_column(column: Column) -> Column:
         dead = column.where(lambda text: plain_code(text) == DEAD)
         return Column.of(column.name, np.where(dead, DEAD, column.stored.spread(column.stored.texts)))
     return column
+
+
+def is_unconscious(text: str) -> bool:
+    """Studies such as the MVH valued this state beside those of the instrument."""
+    return names.key(text) in ("unconscious", "unconsciousness")
 
 
 def holds_codes(column: Column) -> bool:

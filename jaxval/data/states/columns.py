@@ -15,7 +15,7 @@ from jaxval.data.cells import Column, is_missing, looks_like_missing_code, whole
 from jaxval.data.opening import open_source
 from jaxval.data.phrases import count, listed, rows_named, shown, typed_as
 from jaxval.data.states import dimensions
-from jaxval.data.states.codes import code_column, holds_codes, is_code, levels_of, plain_code
+from jaxval.data.states.codes import code_column, holds_codes, is_code, is_state_of, levels_of, plain_code
 from jaxval.data.states.inferring import are_names, fitting_instruments, infer_instrument, likely_slips, named_states
 from jaxval.data.states.levels import read_levels
 from jaxval.data.table import DOUBTFUL, SHEET_ERROR, Table
@@ -26,7 +26,7 @@ from jaxval.options.reading import MAX_STATES, Reading
 __all__ = ["StateReader", "has_codes", "holds_codes", "is_code", "levels_of", "plain_code", "read_states"]
 
 _CANDIDATES = tuple(BUILT_IN[name] for name in ("EQ-5D-5L", "AQL-5D", "SF-6D"))
-_VERSION = re.compile(r"(?<!\d)([35])l(?![a-z])|5dy?([35])l")
+_SAMPLE = 20  # distinct cells that are looked at
 
 
 @dataclass
@@ -59,6 +59,8 @@ class StateReader:
         if code and table.is_named(code):
             return [code]
         coded = bool(code) and holds_codes(table.columns[code or ""])
+        if code and coded and table.is_guess(code, f"{role}_{side}"):
+            coded = self._mostly_states(table.columns[code])
         if coded and not table.account.named:
             return [code or ""]
         for instrument in self.candidates() if role == "state" else ():
@@ -68,8 +70,14 @@ class StateReader:
                 self.family = instrument
                 return [name for name in found if name]
             if named and code and sum(map(bool, found)) >= len(found) / 2:
-                raise self._absent(table, side, role)
+                raise self.absent(table, side, role)
         return [code] if code else []
+
+    def _mostly_states(self, column: Column) -> bool:
+        """A column called eq5d or code may hold index values, ratings or patients' numbers instead."""
+        texts = [text for text in code_column(column).texts[:_SAMPLE] if not is_missing(text)]
+        states = sum(any(is_state_of(text, each) for each in self.candidates()) for text in texts)
+        return 2 * states >= len(texts)
 
     def named(self, table: Table, side: str = "") -> bool:
         """Whether the user said where these states are."""
@@ -86,12 +94,13 @@ class StateReader:
         found = self.columns(table, side, role)
         tidy = f"{role}_{side}" if side else role
         if not found:
-            raise self._absent(table, side, tidy)
+            raise self.absent(table, side, tidy)
         if skip is not None and skip.any():
             emptied = {name: table.columns[name].with_texts(skip) for name in found}
             table = replace(table, columns=table.columns | emptied)
         if found == [table.find(role, side)]:
             column, plain = self._codes(table, table.claim(found[0], tidy))
+            self._compare_version(table, found[0])
             if role == "state" and not table.is_named(found[0]):
                 self._compare_with_dimensions(table, side, found[0], column.spread(plain))
         else:
@@ -204,8 +213,8 @@ class StateReader:
 
     def _compare_version(self, table: Table, name: str) -> None:
         """REDCap's field names say whether they are of the 3L or the 5L."""
-        if mark := _VERSION.search(name.lower()):
-            self.top = top = int(mark[1] or mark[2])
+        if top := dimensions.version_in(name):
+            self.top = top
             if self.instrument and self.instrument.name.startswith("EQ-5D") and self.instrument.levels[0] != top:
                 table.warn(
                     f'the name of column "{name}" says {top}L, but states are read as {self.instrument.name}, where '
@@ -213,13 +222,14 @@ class StateReader:
                     DOUBTFUL,
                 )
 
-    def _absent(self, table: Table, side: str, tidy: str) -> InputError:
+    def absent(self, table: Table, side: str = "", tidy: str = "state", remedy: str = "") -> InputError:
+        """The error for a table without states. `remedy` is given if no columns look like them."""
         for instrument in self.candidates():
             found = dimensions.dimension_columns(table, instrument, side)
             if sum(map(bool, found)) >= len(found) / 2:
                 lacking = instrument.dimensions[found.index(None)]
                 return table.absent(f"{lacking}_{side}" if side else lacking, " for that dimension")
-        remedy = "" if side else dimensions.offered_sets(table, self.candidates()[0])
+        remedy = "" if side else dimensions.offered_sets(table, self.candidates()[0]) or remedy
         own = "" if self.instrument or remedy else " (--instrument names your own dimensions)"
         return table.absent(tidy, f", nor one column for each dimension{own}", remedy)
 

@@ -6,10 +6,12 @@ import re
 
 from jaxval.data import names
 from jaxval.data.phrases import typed_as
+from jaxval.data.states.wording import is_eq5d
 from jaxval.data.table import Table
 from jaxval.instruments import Instrument
 
-_INSTRUMENT_MARK = re.compile(r"eq5d|euroqol|^eq")
+_INSTRUMENT_MARK = re.compile(r"eq5d|euroqol|^eq|^[35]l$")
+_VERSION = re.compile(r"(?<!\d)([35])l(?![a-z])|5dy?([35])l")
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+|[^\W\d_]+")
 _MOST_OFFERED = 3
 
@@ -17,12 +19,23 @@ _MOST_OFFERED = 3
 def dimension_columns(table: Table, instrument: Instrument, side: str) -> list[str | None]:
     """Each dimension's column, or None."""
     found = [_by_name(table, instrument, dimension, side) for dimension in range(len(instrument.levels))]
-    if side or all(found):
+    if side or (all(found) and not any(map(version_in, table.columns))):
         return found
-    marked = [columns for affixes, columns in column_sets(table, instrument).items() if _marks_instrument(affixes)]
+    sets = column_sets(table, instrument)
+    marked = [own for own in sets.values() if is_eq5d(instrument) and version_in(own[0]) == instrument.levels[0]]
+    if not marked and not all(found):
+        marked = [own for affixes, own in sets.items() if _marks_instrument(affixes)]
+    if found in marked:
+        return found
     if len(marked) != 1:
         return found
     return [name if name and table.is_named(name) else other for name, other in zip(found, marked[0], strict=True)]
+
+
+def version_in(name: str) -> int | None:
+    """The number of levels, if a column's name says whether it is of the 3L or the 5L."""
+    mark = _VERSION.search(name.lower())
+    return int(mark[1] or mark[2]) if mark else None
 
 
 def has_first_dimension(table: Table, instrument: Instrument, side: str) -> bool:

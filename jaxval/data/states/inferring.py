@@ -21,7 +21,7 @@ _ALIKE = 0.8  # the share of two names' letters that match
 def are_names(codes: Iterable[str]) -> bool:
     """Whether these plain codes are the names of vignettes, with no state code among them."""
     own = set(codes) - {"", DEAD, FULL_HEALTH}
-    return bool(own) and all(map(is_name, own))
+    return 2 * sum(map(is_name, own)) > len(own) and all(any(map(str.isalpha, code)) for code in own)
 
 
 def fitting_instruments(codes: Iterable[str]) -> list[Instrument]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import re
 from collections.abc import Mapping
@@ -14,28 +13,12 @@ from jaxval.data import names
 from jaxval.data.cells import Column, is_missing, looks_like_missing_code, parse_number, whole
 from jaxval.data.phrases import shown, typed_as
 from jaxval.data.states.codes import plain_code
-from jaxval.data.table import Table
-from jaxval.instruments import BUILT_IN, DEAD, Instrument
+from jaxval.data.states.wording import EQ5D_LEVELS, contradiction, grade_of, is_eq5d, of_other_version
+from jaxval.data.table import DOUBTFUL, Table
+from jaxval.instruments import DEAD, Instrument
 
-# The grades in the English wordings of the EQ-5D, and the level of each where there are three and five.
-_GRADES = {
-    "none": r"\bno (?:problem|pain|discomfort|difficult|trouble|anxiety)|\bnot (?:at all )?(?:anxious|worried)"
-    r"|^(?:none|not at all)$",
-    "slight": r"\b(?:slight|mild)(?:ly)?\b",
-    "some": r"\bsome\b|\ba bit\b",
-    "moderate": r"\bmoderate(?:ly)?\b",
-    "a lot": r"\ba lot\b|\bvery worried\b|\bconfined to bed\b",
-    "severe": r"(?<!very )\bsevere(?:ly)?\b",
-    "extreme": r"\bextreme(?:ly)?\b|\bunable\b|\bnot able\b|\bvery severe",
-}
-_LEVELS = {
-    3: {"none": 1, "some": 2, "moderate": 2, "a lot": 3, "severe": 3, "extreme": 3},
-    5: {"none": 1, "slight": 2, "moderate": 3, "severe": 4, "extreme": 5},
-}
-_NO_PROBLEMS = re.compile(r"(?:i have |i am )?(?:no|not|none)\b(?! able)", re.IGNORECASE)
 _NUMBER_FIRST = re.compile(r"(?:(?:level|l)\s*)?[(\[]?(-?\d+)[)\]]?(?:[\s.,:=)–—-]+([^\W\d].*))?", re.IGNORECASE)
 _NUMBER_LAST = re.compile(r"([^\W\d].*?)\s*[(\[](-?\d+)[)\]]")
-_EQ5D = BUILT_IN["EQ-5D-5L"].dimensions
 
 
 @dataclass(frozen=True)
@@ -44,14 +27,11 @@ class Levels:
     top: int | None  # how many levels the words show that a dimension has
 
 
-def grade_of(text: str) -> str | None:
-    """The grade that English words give, if they give just one.
-
-    >>> grade_of("I am moderately anxious or depressed"), grade_of("Not applicable"), grade_of("slight to moderate")
-    ('moderate', None, None)
-    """
-    found = [grade for grade, pattern in _GRADES.items() if re.search(pattern, " ".join(text.lower().split()))]
-    return found[0] if len(found) == 1 else None
+def level_in(text: str, instrument: Instrument) -> int | None:
+    """The level that a cell gives by its number, or by the words of an EQ-5D."""
+    if numbered := _numbered(whole(text)):
+        return numbered[0]
+    return EQ5D_LEVELS.get(instrument.levels[0], {}).get(grade_of(text) or "") if is_eq5d(instrument) else None
 
 
 def read_levels(table: Table, found: list[str], family: Instrument, known: bool) -> Levels:
@@ -59,12 +39,22 @@ def read_levels(table: Table, found: list[str], family: Instrument, known: bool)
     columns = [_cells(table, name) for name in found]
     grades = {grade_of(text) for column in columns if not column.stored for text in column.texts if _is_words(text)}
     top = None
-    if family.dimensions == _EQ5D:
+    if is_eq5d(family):
         top = family.levels[0] if known else _top_shown(grades)
-    levels = [
-        _levels(table, name, column, dimension, top, graded_words=not family.top_is_best)
-        for name, column, dimension in zip(found, columns, family.dimensions, strict=True)
-    ]
+    levels = []
+    doubts = []
+    for dimension, (name, column) in enumerate(zip(found, columns, strict=True)):
+        numbers, worded = _levels(table, name, column, family, dimension, top)
+        _check_words(table, name, column, worded, family, dimension)
+        levels.append(numbers)
+        if known and (words := of_other_version(worded, family)):
+            doubts.append(f"in column {table.called(name)}, {shown(words)} is level {worded[words]:g}")
+    if doubts:
+        table.warn(
+            f"{doubts[0]}, as in the other version of the EQ-5D. States are read as {family.name}, where the same "
+            "code is another state. Check the instrument or value set.",
+            DOUBTFUL,
+        )
     return Levels(np.column_stack(levels), top if grades - {None} else None)
 
 
@@ -101,56 +91,58 @@ def _cells(table: Table, name: str) -> Column:
     return column.with_texts(empty)
 
 
-def _levels(table: Table, name: str, column: Column, dimension: str, top: int | None, graded_words: bool) -> np.ndarray:
-    """Without `graded_words`, words say nothing of the level: "a lot" is good where the top level is the best."""
-    stated = _stated_levels(table, name, column, dimension)
+def _levels(
+    table: Table, name: str, column: Column, family: Instrument, dimension: int, top: int | None
+) -> tuple[np.ndarray, dict[str, float]]:
+    """Each row's level, and the level of each cell that has words and that --level-codes does not explain."""
+    stated = _stated_levels(table, name, column, family.dimensions[dimension])
     first = np.unique(column.codes, return_index=True)[1]
     stored = [column.stored.text(row) for row in first] if column.stored else column.texts
     levels = []
-    graded = {}
+    worded = {}
     for text, code, given in zip(column.texts, stored, stated, strict=True):
-        number, words = _numbered(text) or (parse_number(text), text)
-        number = parse_number(code) if number is None else number
-        grade = grade_of(words) if graded_words and any(map(str.isalpha, words)) else None
         if given or not text or plain_code(text) == DEAD:
             levels.append(float(given) if given else 0.0 if text else math.nan)
             continue
-        if number is None:
-            number = 1 if grade == "none" else _LEVELS.get(top or 0, {}).get(grade or "")
+        number, words = _numbered(text) or (parse_number(text), text)
+        number = parse_number(code) if number is None else number
+        if number is None and not family.top_is_best:
+            grade = grade_of(words)
+            number = 1 if grade == "none" else EQ5D_LEVELS.get(top or 0, {}).get(grade or "")
         if number is None:
             raise _unknown(table, name, column, text, top)
-        if graded_words and _NO_PROBLEMS.match(words) and number != 1 and not looks_like_missing_code(str(int(number))):
-            table.refuse(
-                column.where(text.__eq__),
-                name,
-                "the label {cell} is not stored as 1, so the codes are not levels. Recode them from 1 (no problems) "
-                "upwards, or give the level of each label with --level-codes WORDS=LEVEL,...",
-            )
-        if grade:
-            graded[grade] = (number, text)
+        if any(map(str.isalpha, words)) and not looks_like_missing_code(f"{number:g}"):
+            worded[words] = float(number)
         levels.append(float(number))
-    _check_order(table, name, column, graded)
-    return column.spread(levels, float)
+    return column.spread(levels, float), worded
 
 
-def _check_order(table: Table, name: str, column: Column, graded: Mapping[str, tuple[float, str]]) -> None:
-    """Worse words must have higher levels. Stata's encode numbers them by the alphabet."""
-    ordered = [(grade, *graded[grade]) for grade in _GRADES if grade in graded]
-    for (milder, low, text), (worse, high, other) in itertools.pairwise(ordered):
-        if high < low or (high == low and (milder, worse) != ("some", "moderate")):
-            table.refuse(
-                column.where(other.__eq__),
-                name,
-                f"{{cell}} would be level {high:g}, and {shown(text)} level {low:g}. Check the instrument, or give "
-                "the level of each with --level-codes WORDS=LEVEL,...",
-            )
+def _check_words(
+    table: Table, name: str, column: Column, worded: Mapping[str, float], family: Instrument, dimension: int
+) -> None:
+    """Survey programs number answers from the top of the screen or from 0, and Stata's encode by the alphabet."""
+    found = contradiction(worded, family, dimension)
+    if found is None:
+        return
+    remedy = "Check the instrument, or give the level of each label with --level-codes WORDS=LEVEL,..."
+    top = family.levels[dimension]
+    for how, recoded in (
+        ("count from 0", {code: code + 1 for code in range(top)} if 0 in worded.values() else {}),
+        ("run the other way", {code: top + 1 - code for code in range(1, top + 1)}),
+    ):
+        levels = {words: recoded.get(int(number), 0) for words, number in worded.items()}
+        if all(levels.values()) and not contradiction(levels, family, dimension):
+            entries = (f"{code}={level}" for code, level in recoded.items())
+            remedy = f"If the codes {how}, pass {typed_as('--level-codes', *entries)}."
+            break
+    table.refuse(column.where(lambda text: found.words in text), name, f"{found.cause} {remedy}")
 
 
 def _unknown(table: Table, name: str, column: Column, text: str, top: int | None) -> Exception:
     rows = column.where(text.__eq__)
     grade = grade_of(text)
     listing = "the level of each answer with --level-codes WORDS=LEVEL,..., as in keine=1,einige=2,extreme=3"
-    if grade and top in _LEVELS:
+    if grade and top in EQ5D_LEVELS:
         cause = f"is no wording of an EQ-5D with {top} levels. Check the instrument or value set, or give {listing}."
     elif grade:
         cause = f"has a level that depends on the instrument. Pass --instrument if it is an EQ-5D, or give {listing}."

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,14 +13,19 @@ import pandas as pd
 from jaxval.data import names
 from jaxval.data.account import Account
 from jaxval.data.cells import parse_number
+from jaxval.data.formats import Request
 from jaxval.data.opening import open_source
+from jaxval.data.phrases import count, listed, rows_named
 from jaxval.data.sources import Source
-from jaxval.data.states.codes import is_code
+from jaxval.data.states.codes import is_code, is_unconscious, plain_code
 from jaxval.data.states.columns import StateReader
+from jaxval.data.states.inferring import are_names
 from jaxval.data.study import ROW
-from jaxval.data.table import Table, count, listed
+from jaxval.data.table import Table
 from jaxval.data.value_sets import published
-from jaxval.data.value_sets.formula import Formula
+from jaxval.data.value_sets.formula import Formula, single_problems
+from jaxval.data.value_sets.layouts import as_terms
+from jaxval.data.value_sets.sense import HIGHEST_VALUE, check_listing
 from jaxval.errors import InputError
 from jaxval.files import user_path
 from jaxval.instruments import DEAD, Instrument
@@ -28,6 +34,12 @@ from jaxval.options.reading import Borrowed, Reading
 
 _SHARED = ("encoding", "columns", "ignore_columns", "tidy")
 _ABOUT_FILES = ("sheet", "header_row", "skip_rows", "separator", "decimal", "level_codes")
+_KIND = "value set"
+_COEFFICIENTS = [["coefficient", "coefficients", "coef", "coeff"], ["estimate"], ["beta"], ["value"]]
+_LAYOUTS = (
+    "A value set has a row for each state, for each term (MO2), or for each dimension and level. "
+    "Name yours with --columns value_set.state=YOURS, or pass --instrument if its terms are of your own dimensions."
+)
 _ERRORS = [["se"], ["stderr", "standarderror", "stderror"]]
 
 
@@ -72,7 +84,7 @@ class ValueSet:
 
     def single_problem_losses(self) -> np.ndarray:
         """Full health's value, less that of the state whose only problem is each of `level_terms`."""
-        values = self.table(self.instrument.codes(published.single_problems(self.instrument)))["value"].to_numpy()
+        values = self.table(self.instrument.codes(single_problems(self.instrument)))["value"].to_numpy()
         return np.nan_to_num(values[0], nan=1.0) - values[1:]
 
     def level_losses(self) -> np.ndarray:
@@ -99,7 +111,7 @@ def read_value_set(source: Source, column: str | None, instrument: Instrument | 
     """`column` picks one of several value sets in the table."""
     if not isinstance(reading, Borrowed):
         return _read(source, column, instrument, reading)
-    shared = {name: getattr(reading, name) for name in _SHARED}
+    shared: dict[str, Any] = {name: getattr(reading, name) for name in _SHARED} | _own_entries(reading)
     try:
         return _read(source, column, instrument, Reading(**shared))
     except InputError:
@@ -107,29 +119,40 @@ def read_value_set(source: Source, column: str | None, instrument: Instrument | 
         layout = {name: value for name, value in reading.changed().items() if name in _ABOUT_FILES}
         if layout:
             with contextlib.suppress(InputError):
-                return _read(source, column, instrument, Reading(**shared, **layout))
+                return _read(source, column, instrument, Reading(**shared | layout))
         raise
+
+
+def _own_entries(reading: Reading) -> dict[str, tuple[str, ...]]:
+    """The sheet and the rows to skip that are given for the value set by name."""
+    request = Request("", reading, _KIND)
+    rows = tuple(entry for entry in request.skipped_spans() if entry not in reading.rows_of_every_table)
+    return {"sheet": tuple(request.own_entries(reading.sheet)), "skip_rows": rows}
 
 
 def _read(source: Source, column: str | None, instrument: Instrument | None, reading: Reading) -> ValueSet:
     if isinstance(source, pd.DataFrame) and _index_has_labels(source):
         source = source.reset_index()
-    table = open_source(source, reading, "value set")
+    table = open_source(source, reading, _KIND)
     states = StateReader(instrument)
     if not states.columns(table) and (name := _row_names(table)):
         table.map_column("state", name)
     formula = None
     listing = None
-    terms = None if states.columns(table) else published.term_column(table, instrument)
+    terms = None if table.find("state") else as_terms(table, instrument)
     if terms:
-        table.claim(terms[0], "term")
-        chosen = table.claim(_chosen(table, column), "coefficient")
-        instrument = terms[1]
-        formula = published.read_formula(table, terms[0], chosen, instrument)
-        table.note(f'column "{chosen}" is read as {count(len(formula.addends), "signed term")} of {instrument.name}.')
+        table = replace(terms.table, notes=table.notes)
+        instrument = terms.instrument
+        chosen = table.claim(_coefficients(table, column), "coefficient")
+        formula = published.read_formula(table, terms.column, chosen, instrument, chosen == table.find("loss"))
+        summed = count(len(formula.addends), "signed term")
+        table.note(f"column {table.called(chosen)} is read as {summed} of {instrument.name}.")
     else:
-        chosen, listing = _listing(table, states, column)
+        if not states.columns(table):
+            raise states.absent(table, remedy=_LAYOUTS)
+        chosen, listing = _listing(_rows_of_states(table, states), states, column)
         instrument = states.settle(table.notes, table.warnings)
+        check_listing(table, chosen, instrument, listing.index.to_numpy(object), listing["value"].to_numpy())
     if reading.tidy is not None:
         table.account.tables["value_set"] = _understood(listing, formula)
     path = None if isinstance(source, pd.DataFrame) else user_path(source)
@@ -174,6 +197,36 @@ def _understood(listing: pd.DataFrame | None, formula: Formula | None) -> pd.Dat
     return pd.DataFrame(terms, columns=["term", "coefficient"])
 
 
+def _coefficients(table: Table, column: str | None) -> str:
+    """The column that is named, or else the one with a usual name, as where errors and p-values stand beside it."""
+    if column is None and "value" not in table.mapped:
+        usual = table.mapped.get("loss") or table.match(_COEFFICIENTS, "coefficient") or table.find("loss")
+        if usual and usual not in table.used:
+            return usual
+    return _chosen(table, column)
+
+
+def _rows_of_states(table: Table, states: StateReader) -> Table:
+    """Without the row for unconscious, one for dead that has no code, and footnotes."""
+    apart = np.zeros(len(table), dtype=bool)
+    dead = np.zeros(len(table), dtype=bool)
+    numbered = np.zeros(len(table), dtype=bool)
+    for column in table.columns.values():
+        if column.numeric:
+            numbered |= ~column.empty()
+            continue
+        apart |= column.where(is_unconscious)
+        dead |= column.where(lambda text: plain_code(text) == DEAD)
+        numbered |= column.where(lambda text: parse_number(text) is not None or is_code(text))
+    if are_names(map(plain_code, table.columns[states.columns(table)[0]].texts)):
+        return table
+    apart |= (dead & states.blank(table)) | ~numbered
+    if not apart.any() or apart.all():
+        return table
+    table.note(f"skipped {rows_named(table.rows[apart])}, with no state of the instrument.")
+    return table.take(~apart)
+
+
 def _chosen(table: Table, column: str | None) -> str:
     others = [name for name in table.columns if name not in table.used and name != ROW]
     if column is None and (named := table.mapped.get("value")) in others:
@@ -201,7 +254,7 @@ def _listing(table: Table, states: StateReader, column: str | None) -> tuple[str
     values = table.numbers(table.claim(chosen, "loss" if chosen == table.find("loss") else "value"), blank=True)
     values = 1 - values if chosen == table.find("loss") else values
     table.refuse(
-        np.isinf(values) | (values > published.HIGHEST_VALUE),
+        np.isinf(values) | (values > HIGHEST_VALUE),
         chosen,
         "{cell} is off the scale where full health is 1 and dead is 0. Correct the row, or rescale the column.",
     )

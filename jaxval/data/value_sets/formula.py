@@ -83,3 +83,9 @@ class Formula:
         if not self.polynomial:
             return total
         return np.where((levels == 1).all(axis=1), 1.0, np.polyval(self.polynomial[::-1], total))
+
+
+def single_problems(instrument: Instrument) -> np.ndarray:
+    """Levels of full health, and then of each state with a problem on one dimension only."""
+    dimension, level = np.array([(0, 1), *instrument.level_pairs]).T
+    return np.where(dimension[:, None] == np.arange(len(instrument.levels)), level[:, None], 1)
