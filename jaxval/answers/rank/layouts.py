@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from dataclasses import replace
 
@@ -23,6 +24,8 @@ from jaxval.errors import InputError
 Places = dict[int, str]  # a place, from 1 for the best or from -1 for the worst -> its column
 
 _SUGGESTIVE = 1.4  # standard errors by which the other reading must lead, to be warned of
+_CLOSE = 0.6  # the agreement a pair when four pairs in five put the milder first
+_LEAST_GAIN = 4  # two pairs that change from disagreeing to agreeing
 _NUMBERED_PLACE = re.compile(
     r"(?:rank|place|position|choice|preference|pref)(\d+)|(\d+)(?:st|nd|rd|th)(?:place|choice)?"
 )
@@ -102,11 +105,15 @@ def _ranks_follow_severity(table: Table, states: StateReader, columns: list[str]
     as_places = np.full(cells.shape, np.nan)
     task, place = np.nonzero(~np.isnan(cells))
     as_places[task, cells[task, place].astype(int) - 1] = place + 1
-    lead = standard_score(_agreement(as_places, utility) - _agreement(cells, utility))
+    agreement = _agreement(as_places, utility)
+    gain = agreement - _agreement(cells, utility)
+    lead = standard_score(gain)
+    # A few rankings cannot lead by many standard errors, but can follow severity closely under one reading alone.
+    close = gain.sum() >= _LEAST_GAIN and agreement.mean() >= _CLOSE * math.comb(len(sides), 2)
     as_ranks = f"--columns rank={stem}"
     as_alternatives = f"--columns alternative={stem}"
     named = any(map(table.is_named, columns))
-    if lead >= DECISIVE and _agreement(as_places, utility).sum() > 0 and not named:
+    if lead >= DECISIVE and agreement.sum() > 0 and not named:
         table.warn(
             f"{listed(columns, 3)} are read as naming the alternative in each place, and not as ranks, since only "
             f"then do milder states come first. Pass {as_alternatives} to confirm that, or {as_ranks} to deny it."
@@ -114,7 +121,7 @@ def _ranks_follow_severity(table: Table, states: StateReader, columns: list[str]
         return False
     # Nothing is known of the order of vignettes, so there the answers can show neither reading.
     untested = np.isnan(utility).mean() > 0.5 and not np.array_equal(as_places, cells, equal_nan=True)
-    if lead >= DECISIVE or (not named and (lead >= _SUGGESTIVE or untested)):
+    if lead >= DECISIVE or (not named and (lead >= _SUGGESTIVE or close or untested)):
         table.warn(
             f"{listed(columns, 3)} are read as the rank of each alternative, but the answers do not show that. If "
             f"they name the alternative in each place, pass {as_alternatives}; if not, {as_ranks}.",
