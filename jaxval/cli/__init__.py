@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import gc
 import importlib
 import warnings
+from collections.abc import Iterator
+from typing import Any
 
 import click
 
 from jaxval import __version__
 from jaxval.cache import compilation_cache
 from jaxval.cli.memory import keep_freed_memory
-from jaxval.cli.streams import prepare_streams
+from jaxval.cli.streams import prepare_streams, show_warning
 from jaxval.errors import JaxvalError, JaxvalWarning
+from jaxval.options.flags import OverriddenFlag
 
 COMMANDS = {
     "demo": "Run the whole job on a built-in simulated study.",
@@ -32,6 +36,24 @@ INTERRUPTED = 130
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
+@contextlib.contextmanager
+def _showing_warnings() -> Iterator[None]:
+    """Commands print their results' warnings themselves. Those about flags belong to no result, and come at once."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxvalWarning)
+        warnings.simplefilter("always", OverriddenFlag)
+        as_usual = warnings.showwarning
+
+        def show(message: Warning | str, *place: Any, **more: Any) -> None:
+            if isinstance(message, OverriddenFlag):
+                show_warning(message)
+            else:
+                as_usual(message, *place, **more)
+
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
+
+
 class _Commands(click.Group):
     """Loads a command's module only when it is asked for."""
 
@@ -47,9 +69,7 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> None:
         try:
-            with warnings.catch_warnings():
-                # Commands print their results' warnings themselves.
-                warnings.simplefilter("ignore", JaxvalWarning)
+            with _showing_warnings():
                 super().invoke(ctx)
         except JaxvalError as error:
             for note in getattr(error, "__notes__", ()):

@@ -9,7 +9,9 @@ from typing import Any, Protocol
 import click
 
 from jaxval.answers.registry import kinds
-from jaxval.options.declaring import fields, flag_name, switch
+from jaxval.cli.streams import show_warning
+from jaxval.options.declaring import fields, flag_name
+from jaxval.options.flags import Flag, read_flags
 
 
 class Showable(Protocol):
@@ -36,16 +38,44 @@ _SECTIONS = {
 
 
 class _Flag(click.Option):
+    """The flag of a declared option. Click only shows it in the help."""
+
     section = "Options"
+    declared: Flag
 
 
 class _Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Flags are read as they are in `--models`. Click is left the arguments, and flags that no group declares."""
+        options = [each for each in self.params if isinstance(each, _Flag) or _takes_value(each)]
+        typed, others = read_flags(args, {each.opts[0]: _as_flag(each) for each in options})
+        undeclared = []
+        for each in options:
+            if each.name in typed and not isinstance(each, _Flag):
+                value = typed.pop(each.name)
+                undeclared += [
+                    word for entry in (value if each.multiple else [value]) for word in (each.opts[0], entry)
+                ]
+        remaining = super().parse_args(ctx, [*undeclared, *others])
+        ctx.params.update(typed)
+        return remaining
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title in ("Options", _COMMONEST, *_SECTIONS.values()):
             flags = [flag for flag in self.get_params(ctx) if getattr(flag, "section", "Options") == title]
             if records := [record for flag in flags if (record := flag.get_help_record(ctx))]:
                 with formatter.section(title):
                     formatter.write_dl(records)
+
+
+def _takes_value(parameter: click.Parameter) -> bool:
+    return isinstance(parameter, click.Option) and not parameter.is_flag
+
+
+def _as_flag(option: click.Parameter) -> Flag:
+    if isinstance(option, _Flag):
+        return option.declared
+    return Flag(str(option.name), repeatable=option.multiple, names_file=option.metavar == "FILE")
 
 
 def table_flags(*only: str) -> list[click.Parameter]:
@@ -63,16 +93,17 @@ def group_flags(*groups: Any, skip: Iterable[str] = ()) -> list[click.Parameter]
 
 
 def _flag(group: type, field: Field[Any]) -> click.Option:
-    parse = field.metadata["parse"]
+    declared = Flag.of(field)
     help = field.metadata["help"]
     names = [flag_name(field.name), field.name]
-    if parse is switch:
+    if declared.is_switch:
         flag = _Flag(names, is_flag=True, help=help)
     else:
         if field.default not in (None, ()):
             parts = field.default if isinstance(field.default, tuple) else (field.default,)
             help += f" Default: {','.join(f'{part:g}' if isinstance(part, float) else str(part) for part in parts)}."
-        flag = _Flag(names, metavar=field.metadata["metavar"], help=help, multiple=getattr(parse, "repeatable", False))
+        flag = _Flag(names, metavar=field.metadata["metavar"], help=help, multiple=declared.repeatable)
+    flag.declared = declared
     declared_in = next(base for base in group.__mro__ if field.name in getattr(base, "__annotations__", ()))
     flag.section = _SECTIONS.get(declared_in.__name__, flag.section)
     return flag
@@ -102,6 +133,6 @@ def show(result: Showable, out: str | None) -> None:
         click.echo(f"Note: {note}", err=True)
     click.echo(result.summary())
     for warning in result.warnings:
-        click.secho(f"Warning: {warning}", err=True, fg="yellow")
+        show_warning(warning)
     if out is not None:
         click.echo(f"\nFiles are in {out}")

@@ -7,6 +7,8 @@ import io
 import sys
 import unicodedata
 
+import click
+
 _SPELLED = "jaxval-spelled"
 _SIGNS = {"−": "-", "–": "-", "—": "-", "×": "x", "·": "*", "≤": "<=", "≥": ">=", "±": "+/-", "∞": "inf", "√": "sqrt"}
 _SIGNS |= {"λ": "lambda", "∫": "integral", "⁻": "-", "→": "->", "≈": "~", "‘": "'", "’": "'", "“": '"', "”": '"'}
@@ -42,3 +44,7 @@ def prepare_streams() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=_SPELLED)
+
+
+def show_warning(text: object) -> None:
+    click.secho(f"Warning: {text}", err=True, fg="yellow")

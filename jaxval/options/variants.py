@@ -2,67 +2,134 @@
 
 from __future__ import annotations
 
+import re
 import shlex
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import replace
+from dataclasses import Field, replace
 from typing import Any
 
 from jaxval.errors import InputError
 from jaxval.options.bayes import Sampling
-from jaxval.options.declaring import Options, fields, flag_name, suggestion, switch
+from jaxval.options.declaring import (
+    BY_TABLE,
+    RESET,
+    Options,
+    described_type,
+    fields,
+    flag_name,
+    is_mapping,
+    is_reset,
+    parsed,
+    suggestion,
+)
+from jaxval.options.flags import Flag, read_flags, value_text
 from jaxval.options.spec import Spec
 
 Variants = tuple[tuple[str, str | Mapping[str, Any]], ...]
 # A posterior takes too long to sample again for each simulated study or fold.
 SAMPLING = tuple(field.name for field in fields(Sampling))
 NOT_VALIDATED = (*SAMPLING, "bootstrap", "strata", "interval", "se", "worst_se", "tto_states", "diagnose", "checkpoint")
-_SHARED = ("instrument", "weights", "strata", "exclude", "seed")
+SHARED_BY_MODELS = ("instrument", "weights", "strata", "exclude", "seed")
+_CUMULATIVE = ("labels",)  # a column does not stop holding labels because a model names another
+_EXAMPLE = '"tobit: --censor=-1"'
+_NAME_AND_FLAGS = re.compile(r"(.*?):\s*(-.*|)", re.DOTALL)
+_FLAG = re.compile(r"\s--[a-z]")
 
 
 def parse_variants(value: Any) -> Variants:
     """`{"name": options}`, or texts such as "tobit: --censor=-1". Without a name, the flags are the name."""
     if isinstance(value, Mapping):
-        return tuple((str(name), options) for name, options in value.items())
-    pairs: list[Any] = []
-    for each in [value] if isinstance(value, str) else value:
-        if isinstance(each, str):
-            name, _, flags = (each, "", each) if each.lstrip().startswith("-") else each.partition(":")
-            each = (name.strip(), flags.strip())
-        pairs.append(tuple(each))
+        value = list(value.items())
+    entries = [value] if isinstance(value, str) or not isinstance(value, Iterable) else value
+    pairs = tuple(_variant(each) for each in entries if not (isinstance(each, str) and each == RESET))
     if len(dict(pairs)) < len(pairs):
         raise ValueError("two models have one name.")
-    return tuple(pairs)
+    return pairs
 
 
 parse_variants.repeatable = True  # type: ignore[attr-defined]
 
 
+def _variant(entry: Any) -> tuple[str, str | Mapping[str, Any]]:
+    if isinstance(entry, str):
+        return _name_and_flags(entry.strip())
+    if not isinstance(entry, list | tuple) or len(entry) != 2:
+        raise ValueError(f"give each model a name and its options, as in {_EXAMPLE}.")
+    name, options = entry
+    if isinstance(options, str):
+        return str(name), options
+    try:
+        return str(name), dict(options)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f'give the options of "{name}" as flags or a mapping, not {described_type(options)}.'
+        ) from None
+
+
+def _name_and_flags(entry: str) -> tuple[str, str]:
+    if entry.startswith("-"):
+        return entry, entry
+    found = _NAME_AND_FLAGS.fullmatch(entry)
+    name, flags = found.groups() if found else entry.partition(":")[::2]
+    if _FLAG.search(name):
+        raise ValueError(f"put a colon between the name and the flags, as in {_EXAMPLE}.")
+    return name.strip(), flags.strip()
+
+
+def with_changes(shared: Mapping[str, Any], changes: Mapping[str, Any], *groups: Any) -> dict[str, Any]:
+    """One model's options, parsed, from those that all share and its own. All are fields of these groups.
+
+    Its own value replaces the shared one, except that entries of the form NAME=VALUE replace only those of their name.
+    An empty value restores the default, and a list that starts with one keeps no shared entry.
+
+    >>> with_changes({"terms": "N3", "fix": "MO2=0"}, {"terms": "D1", "fix": "D1=0"}, Spec)
+    {'terms': ('D1',), 'fix': (('MO2', 0.0), ('D1', 0.0))}
+    """
+    declared = {field.name: field for group in groups for field in fields(group)}
+    options = {name: parsed(declared[name], value) for name, value in shared.items()}
+    for name, given in changes.items():
+        field = declared[name]
+        own = parsed(field, given)
+        if own and _adds_entries(field) and not starts_afresh(given):
+            replaced = {_entry_name(field, entry) for entry in own}
+            own = (*(entry for entry in options.get(name, ()) if _entry_name(field, entry) not in replaced), *own)
+        options[name] = own
+    return options
+
+
+def starts_afresh(given: Any) -> bool:
+    """Whether a list's first entry is empty, as it is after `--fix= --fix N3=0`."""
+    return isinstance(given, list | tuple) and len(given) > 0 and is_reset(given[0])
+
+
+def _adds_entries(field: Field[Any]) -> bool:
+    return is_mapping(field) or field.name in (*BY_TABLE, *_CUMULATIVE)
+
+
+def _entry_name(field: Field[Any], entry: Any) -> str:
+    if field.name in BY_TABLE:
+        return str(entry.partition("=")[0].strip().casefold()) if "=" in entry else ""
+    return str(entry[0] if is_mapping(field) else entry).casefold()
+
+
 def _from_flags(flags: str) -> dict[str, Any]:
-    known = {flag_name(field.name): field for field in fields(Spec)}
-    words = iter(shlex.split(flags))
-    given: dict[str, Any] = {}
-    for word in words:
-        flag, has_value, value = word.partition("=")
-        if flag not in known:
-            raise InputError(f'"{flag}" is not an option of a model.{suggestion(flag, known)}')
-        if known[flag].metadata["parse"] is switch:
-            given[known[flag].name] = value.lower() not in ("no", "false", "0")
-        elif (text := value if has_value else next(words, None)) is None:
-            raise InputError(f"{flag} needs a value.")
-        else:
-            given[known[flag].name] = text or None
-    return given
+    known = {flag_name(field.name): Flag.of(field) for field in fields(Spec)}
+    options, others = read_flags(shlex.split(flags), known)
+    if others:
+        unknown = others[0].partition("=")[0]
+        raise InputError(f'"{unknown}" is not an option of a model.{suggestion(unknown, known)}')
+    return options
 
 
 def specifications(base: Spec, variants: Variants) -> dict[str, Spec]:
-    """Each variant's specification by name; the base alone if there are none. An empty value resets an option."""
+    """Each variant's specification by name; the base alone if there are none."""
     result = {}
     for name, options in variants:
         try:
-            changes = _from_flags(options) if isinstance(options, str) else dict(options)
+            changes = _from_flags(options) if isinstance(options, str) else options
             _check_changes(changes)
-            result[name] = replace(base, **changes)
-        except (TypeError, ValueError) as error:
+            result[name] = replace(base, **with_changes(base.changed(), changes, Spec))
+        except ValueError as error:
             raise InputError(f'--models "{name}": {error}') from None
     return result or {"model": base}
 
@@ -72,23 +139,27 @@ def _check_changes(names: Iterable[str]) -> None:
     for name in names:
         if name not in known:
             raise InputError(f'there is no option "{name}".{suggestion(name, known)}')
-        if name in _SHARED:
+        if name in SHARED_BY_MODELS:
             raise InputError(f"all models share {flag_name(name)}. Give it outside --models.")
 
 
 def as_flags(variants: Variants) -> list[str]:
     """The variants as the command line takes them."""
+    entries = []
+    for name, options in variants:
+        flags = options if isinstance(options, str) else shlex.join(_words(options))
+        entries.append(flags if flags == name else f"{name}: {flags}")
+    return entries
 
-    def flag(name: str, value: Any) -> str:
-        if isinstance(value, Mapping):
-            value = [f"{key}={each}" for key, each in value.items()]
-        text = ",".join(map(str, value)) if isinstance(value, list | tuple) else "" if value is None else str(value)
-        return flag_name(name) if value is True else shlex.quote(f"{flag_name(name)}={text}")
 
-    return [
-        f"{name}: {options if isinstance(options, str) else ' '.join(flag(*item) for item in options.items())}"
-        for name, options in variants
-    ]
+def _words(options: Mapping[str, Any]) -> list[str]:
+    words = []
+    for name, value in options.items():
+        if starts_afresh(value):
+            words.append(f"{flag_name(name)}=")
+            value = value[1:]
+        words.append(flag_name(name) if value is True else f"{flag_name(name)}={value_text(value)}")
+    return words
 
 
 def refuse_options(given: Iterable[Options], command: str, unserved: Collection[str]) -> None:

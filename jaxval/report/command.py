@@ -7,22 +7,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxval.options.declaring import flag_name
+from jaxval.options.flags import value_parts
 
 # Options that commands take without a flag.
 _POSITIONAL = {"compare": "value_sets", "score": "patients", "export": "value_set", "table": "fits", "run": "file"}
 # These have a flag for each entry, and never a list.
 _REPEATED = ("evaluate", "against", "fixed", "candidates", "models", "validation")
 _OBJECT = re.compile(r"<\w+>")
-
-
-def _parts(value: Any) -> list[str]:
-    if not isinstance(value, list | tuple):
-        return [str(value).removesuffix(".0") if isinstance(value, float) else str(value)]
-    return ["=".join(_parts(each[0]) + _parts(each[1])) if _is_pair(each) else ",".join(_parts(each)) for each in value]
-
-
-def _is_pair(value: Any) -> bool:
-    return isinstance(value, list | tuple) and len(value) == 2
 
 
 def command_words(kind: str, options: Mapping[str, Any]) -> list[str]:
@@ -33,7 +24,7 @@ def command_words(kind: str, options: Mapping[str, Any]) -> list[str]:
     """
     words = ["jaxval", kind]
     for name, value in options.items():
-        parts = _parts(value)
+        parts = value_parts(value)
         if name == _POSITIONAL.get(kind):
             words[2:2] = parts
         elif isinstance(value, bool) or not parts:
@@ -47,4 +38,4 @@ def command_words(kind: str, options: Mapping[str, Any]) -> list[str]:
 
 def has_python_objects(options: Mapping[str, Any]) -> bool:
     """Whether a DataFrame or a function was given, which no command line can name."""
-    return any(_OBJECT.fullmatch(part) for value in options.values() for part in _parts(value))
+    return any(_OBJECT.fullmatch(part) for value in options.values() for part in value_parts(value))
