@@ -77,7 +77,7 @@ class _Commands(click.Group):
             click.echo(f"Error: {error}", err=True)
             ctx.exit(error.exit_status)
         except KeyboardInterrupt:
-            click.echo("\nInterrupted. If batches were saved, the same command resumes from them.", err=True)
+            click.echo("\nInterrupted. If batches or models were saved, the same command resumes from them.", err=True)
             ctx.exit(INTERRUPTED)
 
 

@@ -10,7 +10,8 @@ from jaxval.errors import FitError
 def run(file: str, out: str | None = None) -> None:
     """Fit, validate, tabulate and export the models of a TOML file.
 
-    Its keys are the other commands' options, and its paths are relative to itself:
+    All is checked before the first fit, and the same command resumes after a kill, repeating no finished model.
+    The file's keys are the other commands' options, and its paths are relative to itself:
 
     \b
       [tables]

@@ -9,7 +9,11 @@ from jaxval.options.declaring import Options, integer, one_of, option, switch, t
 
 
 def _address_or_client(value: Any) -> Any:
-    return text(value) if isinstance(value, str) else value
+    if hasattr(value, "scheduler_info"):  # a Dask client or cluster
+        return value
+    if not isinstance(value, str):
+        raise ValueError('give an address such as "tcp://host:8786", or a Dask client.')
+    return text(value)
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from jaxval.options.declaring import (
     suggestion,
 )
 from jaxval.options.flags import Flag, read_flags, value_text
+from jaxval.options.people import Heterogeneity
 from jaxval.options.spec import Spec
 
 Variants = tuple[tuple[str, str | Mapping[str, Any]], ...]
@@ -30,7 +31,6 @@ Variants = tuple[tuple[str, str | Mapping[str, Any]], ...]
 SAMPLING = tuple(field.name for field in fields(Sampling))
 NOT_VALIDATED = (*SAMPLING, "bootstrap", "strata", "interval", "se", "worst_se", "tto_states", "diagnose", "checkpoint")
 SHARED_BY_MODELS = ("instrument", "weights", "strata", "exclude", "seed")
-_CUMULATIVE = ("labels",)  # a column does not stop holding labels because a model names another
 _EXAMPLE = '"tobit: --censor=-1"'
 _NAME_AND_FLAGS = re.compile(r"(.*?):\s*(-.*|)", re.DOTALL)
 _FLAG = re.compile(r"\s--[a-z]")
@@ -94,7 +94,17 @@ def with_changes(shared: Mapping[str, Any], changes: Mapping[str, Any], *groups:
             replaced = {_entry_name(field, entry) for entry in own}
             own = (*(entry for entry in options.get(name, ()) if _entry_name(field, entry) not in replaced), *own)
         options[name] = own
+    if shared.get("labels") and not (is_reset(changes.get("labels", ())) or starts_afresh(changes.get("labels"))):
+        own_labels = options["labels"] if "labels" in changes else ()
+        options["labels"] = _labels(parsed(declared["labels"], shared["labels"]), own_labels, options)
     return options
+
+
+def _labels(shared: Iterable[str], own: Iterable[str], options: Mapping[str, Any]) -> tuple[str, ...]:
+    """A column that holds labels for all the models does so in each one that uses it, whatever its own list."""
+    of_people = {field.name: options.get(field.name) for field in fields(Heterogeneity)}
+    used = Heterogeneity(**{**of_people, "labels": None}).covariate_columns  # type: ignore[arg-type]
+    return tuple(dict.fromkeys([*(column for column in shared if column in used), *own]))
 
 
 def starts_afresh(given: Any) -> bool:
@@ -103,13 +113,13 @@ def starts_afresh(given: Any) -> bool:
 
 
 def _adds_entries(field: Field[Any]) -> bool:
-    return is_mapping(field) or field.name in (*BY_TABLE, *_CUMULATIVE)
+    return is_mapping(field) or field.name in BY_TABLE
 
 
 def _entry_name(field: Field[Any], entry: Any) -> str:
     if field.name in BY_TABLE:
         return str(entry.partition("=")[0].strip().casefold()) if "=" in entry else ""
-    return str(entry[0] if is_mapping(field) else entry).casefold()
+    return str(entry[0]).casefold()
 
 
 def _from_flags(flags: str) -> dict[str, Any]:

@@ -32,3 +32,17 @@ def fits(tables):
         "latent": families.fit({"dce": tables["dce"]}),
         "states": families.fit(tto, form="states"),
     }
+
+
+@pytest.fixture
+def written(tmp_path, tables):
+    """Writes study.toml, beside the tables in data/."""
+    (tmp_path / "data").mkdir()
+    for kind, table in tables.items():
+        table.to_csv(tmp_path / "data" / f"{kind}.csv", index=False)
+
+    def write(text):
+        (tmp_path / "study.toml").write_text(text, "utf-8")
+        return tmp_path / "study.toml"
+
+    return write

@@ -20,19 +20,6 @@ def command(*words):
     assert run.exit_code == 0, run.stderr
 
 
-@pytest.fixture
-def written(tmp_path, tables):
-    (tmp_path / "data").mkdir()
-    for kind, table in tables.items():
-        table.to_csv(tmp_path / "data" / f"{kind}.csv", index=False)
-
-    def write(text):
-        (tmp_path / "study.toml").write_text(text, "utf-8")
-        return tmp_path / "study.toml"
-
-    return write
-
-
 @pytest.mark.long
 def test_one_file_gives_the_numbers_of_the_separate_commands(shared, tmp_path):
     stacked = shared / "norway" / "stacked.csv"
@@ -111,6 +98,19 @@ def test_paths_follow_the_file_and_a_failure_writes_nothing(written, tmp_path, f
         (TABLES + "[table]\nbootstrap = 100", "It belongs in [fit]."),
         ("bootstrp = 100\n" + TABLES, '"bootstrap"? That belongs in [fit].'),
         (TABLES + "[models.a]\nform = 'mane'", "[models.a], with the shared options: --form 'mane'"),
+        (TABLES + "[fit]\nform = 'mane'\n[models.a]\nform = 'main'", "[fit]: --form 'mane'"),
+        (TABLES + "[fit]\nlabels = 'site'\n[models.a]\nscale_by = 'age'", 'no model has "site"'),
+        ('[tables]\ntto = ["data/tto.csv"]', "[tables] tto must be one path in quotes, not a list"),
+        (TABLES + "[reading]\ntidy = ['a', 'b']", "[reading] tidy must be one path"),
+        (TABLES + "[models.a]\ncheckpoint = ['a']", "[models.a] checkpoint must be one path"),
+        (r'tables.tto = "data\tto.csv"', r'"data\tto.csv": between double quotes, the backslash in \t makes a tab'),
+        (r'out = "my\results"' + "\n" + TABLES, r"the backslash in \r"),
+        (r'tables.tto = "a\u0000"', "a control character"),
+        (r'tables.dce = "data\dce.csv"', "write a Windows path with /"),
+        (TABLES + "[models.a]\ntables = false", "give a list of names from tto"),
+        (TABLES + "[models.a]\nterms = { N3 = true }", "give a list, not a mapping"),
+        (TABLES + "[table]\ntitle = ['a', 'b']", "give one name or text, not a list"),
+        (TABLES + "[running]\nscheduler = 8786", "give an address"),
         (TABLES + "[models.a]\ntables = ['dce']", '[tables] has no "dce"'),
         (TABLES + "[models.a]\n[models.A]", "would share the folder"),
         (TABLES + "[models]\nform = 'main'", "a section of its own"),

@@ -7,7 +7,6 @@ eigenvalues of the clustered covariance against the Hessian's, in the directions
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,12 +16,14 @@ from jaxval.calls import announce, computing
 from jaxval.cautions import Caution
 from jaxval.errors import InputError
 from jaxval.fitted.fit import Fit
+from jaxval.fitted.significance.comparable import OF_FAMILY, OF_MIXTURE, Likelihood, differences, differing_options
 from jaxval.fitted.significance.hypotheses import Test, chi_squared_tail
 from jaxval.instruments import DEAD
 from jaxval.models.forms import Form
 from jaxval.models.joint import JointModel
 from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.trees import Array
+from jaxval.options.declaring import described_type
 from jaxval.problem.group_sizes import Groups
 from jaxval.results.clustering import design_effects
 
@@ -97,20 +98,25 @@ def _random_effects(fit: Fit) -> set[str]:
 
 def _check_comparable(smaller: Fit, larger: Fit) -> None:
     for fit in (smaller, larger):
+        if not isinstance(fit, Fit):
+            raise InputError(
+                f"likelihood_ratio takes two fits as separate arguments, and was given {described_type(fit)}. "
+                "Write likelihood_ratio(smaller, larger). jaxval.load opens a saved fit."
+            )
+    for fit in (smaller, larger):
         if fit.aic is None or fit.spec.monotone:
             raise InputError(
                 "A likelihood-ratio test does not hold under sampling weights, GLS, the exploded probit, "
-                "--monotone or --bayes. Use Fit.wald."
+                "--bws-model marginal, --monotone or --bayes. Use Fit.wald."
             )
-
-    def data(fit: Fit) -> tuple[Any, ...]:
-        spec = fit.spec
-        response = (spec.censor, spec.censor_above, spec.errors, spec.link, spec.ties, spec.reverse)
-        return fit._provenance["answers_fingerprint"], fit._layout.kinds, response
-
-    if data(smaller) != data(larger):
-        raise InputError("The two fits differ in their answers, censoring, errors or link, so they are not nested.")
-    if len({(fit.spec.mixed, fit.spec.classes, fit.spec.random_responders) for fit in (smaller, larger)}) > 1:
+    if causes := differences(Likelihood.of_fit(smaller), Likelihood.of_fit(larger)):
+        raise InputError(
+            f"The two fits differ in {' and '.join(causes)}, so they are not nested, and their likelihoods cannot be "
+            "compared. Fit both alike."
+        )
+    if causes := differing_options(smaller.spec, larger.spec, OF_FAMILY):
+        raise InputError(f"The two fits differ in {' and '.join(causes)}, so they are not nested. Compare their AIC.")
+    if differing_options(smaller.spec, larger.spec, OF_MIXTURE):
         raise InputError(
             "A likelihood-ratio test does not hold between mixtures of different kinds. Compare their BIC."
         )
@@ -128,7 +134,7 @@ def _adjustment(smaller: Fit, larger: Fit) -> tuple[np.ndarray, float, list[str]
         )
         return np.zeros(0), 0.0, [Caution("test", text)]
     warnings: list[str] = []
-    if larger.spec.mixed or larger.spec.classes or larger.spec.random_responders:
+    if any(getattr(larger.spec, name) for name in OF_MIXTURE):
         added = np.eye(len(clustering.hessian))
         warnings.append(Caution("test", "For a mixture, p is adjusted by the design effects of all its parameters."))
     else:

@@ -17,6 +17,7 @@ from jaxval.results.paper.grid import PaperGrid
 from jaxval.results.paper.latex import latex_text
 from jaxval.results.result import Result
 
+FILES = ("models.csv", "models_unrounded.csv", "models.docx", "models.tex", "report.html")
 _TAKEN_FOLDERS = {"fit.json": "a fit", "validation.csv": "a cross-validation"}
 
 

@@ -12,6 +12,7 @@ from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
 from docx.shared import Mm, Pt
 
+from jaxval.results.office import undated
 from jaxval.results.paper.grid import PaperGrid, printable
 
 # In millimetres.
@@ -51,7 +52,7 @@ def word_bytes(grid: PaperGrid) -> bytes:
         paragraph.add_run(printable(note)).font.size = Pt(8)
     stream = io.BytesIO()
     document.save(stream)
-    return stream.getvalue()
+    return undated(stream.getvalue())
 
 
 def _add_table(document: Any, grid: PaperGrid, panel: range, room: float) -> None:

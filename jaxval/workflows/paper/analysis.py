@@ -8,34 +8,38 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from jaxval.calls import announce
 from jaxval.cautions import Caution, code_of, prefixed
-from jaxval.errors import JaxvalError, JaxvalWarning
-from jaxval.files import user_path
+from jaxval.errors import InputError, JaxvalError, JaxvalWarning
+from jaxval.files import check_folder, check_not_input, user_path
 from jaxval.fitted.fit import Fit
-from jaxval.options.declaring import flag_name
-from jaxval.options.spec import Spec
-from jaxval.options.variants import NOT_VALIDATED
+from jaxval.fitted.loading import load
+from jaxval.instruments import DEAD, NamedStates
+from jaxval.options.score import Exporting
+from jaxval.problem.prepare import canonical
+from jaxval.problem.problem import Problem
 from jaxval.results.export import Export
-from jaxval.results.paper.table import ModelTable, check_table_folder
+from jaxval.results.paper.table import FILES, ModelTable, check_table_folder
 from jaxval.results.validate import Validation
-from jaxval.workflows.fit.entry import fit
-from jaxval.workflows.paper.analysis_file import Plan, PlannedModel, option_names, read_plan
-from jaxval.workflows.paper.table import table
-from jaxval.workflows.validate.entry import validate
+from jaxval.workflows.paper.analysis_file import Plan, PlannedModel, read_plan
+from jaxval.workflows.paper.finished import (
+    CHECKPOINTS,
+    RECORD,
+    Finished,
+    identity_of,
+    stored_validation,
+    validation_content,
+)
+from jaxval.workflows.paper.model_step import ModelStep
+from jaxval.workflows.paper.table import check_instruments, table
+from jaxval.workflows.paper.validation_step import ValidationStep, validation_steps
 from jaxval.workflows.value_sets.export import export
+from jaxval.workflows.value_sets.export_syntax import SYNTAX
 
 _MODELS = "models"
 _EXPORT = "export"
-# These change no estimate, so a model is validated without them.
-_OF_UNCERTAINTY = ("bootstrap", "strata", "interval", "se", "worst_se", "diagnose", "checkpoint")
-# Models are ranked in one validation only if they predict the same answers in the same folds.
-_OF_ANSWERS = (
-    *("instrument", "weights", "exclude", "seed", "drop_state"),
-    *("worse_than_dead", "horizon", "lead_time"),
-)
+_REUSED = "finished by an earlier run with the same data and options, and not repeated."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,35 +77,32 @@ class Analysis:
 def run(file: str | os.PathLike[str], *, out: str | Path | None = None) -> Analysis:
     """Fit, validate, tabulate and export the models of a TOML file. `out` replaces the file's own.
 
-    Results are written only when every step is done, so a failure leaves those of an earlier run as they were.
+    All that can be checked is checked before the first fit. Results are put in place only when every step is done, so
+    a failure leaves those of an earlier run as they were. A later run repeats no model or validation that was finished,
+    unless its data, its options or jaxval have changed.
     """
     plan = read_plan(file)
     folder = plan.out if out is None else user_path(out)
-    check_table_folder(folder)
-    fits = {}
-    for model in plan.models:
-        with _step(f'the model "{model.name}"', plan):
-            fits[model.name] = fit(**model.tables, **_with_checkpoint(model, folder))
-    validations, doubts = _validations(plan)
+    work = _Work(plan, folder)
+    fits = {model.name: work.fit(model) for model in plan.models}
+    validations = [work.validate(step) for step in work.validations]
     with _step("[table]", plan):
         models = table(fits, validation=validations, **plan.table)
+    doubts = [*plan.warnings, *work.doubts]
     exported = None
     if plan.export is not None and plan.exported is not None:
         with _step("[export]", plan):
             exported = export(fits[plan.exported], **plan.export)
         own = {code_of(warning) for warning in fits[plan.exported].warnings}
         doubts += [prefixed("Export", warning) for warning in exported.warnings if code_of(warning) not in own]
-    results: dict[str, Any] = {f"{_MODELS}/{model.folder}": fits[model.name] for model in plan.models}
-    results |= {_validation_folder(place): each for place, each in enumerate(validations)}
-    results |= {_EXPORT: exported} if exported else {}
-    doubts += _left_over(folder, results)
-    inputs = [*models._provenance["paths"], str(plan.file.absolute())]
-    made_by = {**models._provenance, "paths": inputs, "command": "run", "options": {"file": str(plan.file)}}
+    doubts += _left_over(folder, work.places)
+    made_by = {**models._provenance, "paths": plan.inputs, "command": "run", "options": {"file": str(plan.file)}}
     models = replace(models, warnings=(*models.warnings, *doubts), _provenance=made_by)
-    for place, result in {**results, "": models}.items():
-        result.save(folder / place)
-    with contextlib.suppress(OSError):
-        (folder / ".checkpoint").rmdir()
+    work.finished.publish(plan.inputs)
+    if exported:
+        replace(exported, _provenance={**exported._provenance, "paths": plan.inputs}).save(folder / _EXPORT)
+    models.save(folder)
+    work.clear_up()
     announce(models.warnings)
     return Analysis(
         fits=fits,
@@ -109,9 +110,73 @@ def run(file: str | os.PathLike[str], *, out: str | Path | None = None) -> Analy
         table=models,
         export=exported,
         out=folder,
-        notes=_notes(fits),
+        notes=(*_notes(fits), *work.notes),
         warnings=models.warnings,
     )
+
+
+class _Work:
+    """The long steps of an analysis. Making it checks them all, and finds those that are finished."""
+
+    def __init__(self, plan: Plan, folder: Path) -> None:
+        self.plan = plan
+        self.notes: list[str] = []
+        check_table_folder(folder)
+        self.finished = Finished(folder)
+        # Before the tables are read, so that a result is never taken to be of a file that changed afterwards.
+        self._identities = {model.name: identity_of(model.tables, model.described()) for model in plan.models}
+        self._models = {model.name: self._checked(model) for model in plan.models}
+        problems = {name: step.problem for name, step in self._models.items()}
+        with _step("[table]", plan):
+            check_instruments({name: problem.study.instrument for name, problem in problems.items()})
+        if plan.export is not None and plan.exported is not None:
+            with _step("[export]", plan):
+                _check_export(plan.exported, problems[plan.exported], Exporting(**plan.export))
+        self.validations, self.doubts = validation_steps(plan, problems)
+        for step in self.validations:
+            if not self.finished.find(step.place, step.identity):
+                with _step(step.title, plan):
+                    step.check()
+        self.places = [*map(_place, plan.models), *(step.place for step in self.validations)]
+        self.places += [_EXPORT] if plan.export is not None else []
+        _check_folders(folder, self.places, plan.inputs)
+
+    def _checked(self, model: PlannedModel) -> ModelStep:
+        with _step(f'the model "{model.name}"', self.plan):
+            step = ModelStep.read(model, self.finished.out)
+            if not self.finished.find(_place(model), self._identities[model.name]):
+                step.check()
+        return step
+
+    def fit(self, model: PlannedModel) -> Fit:
+        identity = self._identities[model.name]
+        with _step(f'the model "{model.name}"', self.plan):
+            if found := self.finished.find(_place(model), identity):
+                self.notes.append(f"{model.name}: {_REUSED}")
+                return load(found[0])
+            fit, checkpoints, notes = self._models[model.name].fit()
+            self.finished.keep(_place(model), identity, fit)
+            checkpoints.close()
+        self.notes += [f"{model.name}: {note}" for note in notes]
+        return fit
+
+    def validate(self, step: ValidationStep) -> Validation:
+        with _step(step.title, self.plan):
+            if found := self.finished.find(step.place, step.identity):
+                self.notes.append(f"{step.place}: {_REUSED}")
+                return stored_validation(found[1].content)
+            validation = step.run()
+            self.finished.keep(step.place, step.identity, validation, validation_content(validation))
+        return validation
+
+    def clear_up(self) -> None:
+        for step in self._models.values():
+            step.discard_checkpoint()
+        self.finished.discard_drafts()
+
+
+def _place(model: PlannedModel) -> str:
+    return f"{_MODELS}/{model.folder}"
 
 
 @contextlib.contextmanager
@@ -122,47 +187,39 @@ def _step(what: str, plan: Plan) -> Iterator[None]:
             warnings.simplefilter("ignore", JaxvalWarning)
             yield
     except JaxvalError as error:
-        error.add_note(f"This is in {what} of {plan.file}. No result was written.")
+        error.add_note(
+            f"This is in {what} of {plan.file}. No result was written, but any model that is finished will not be "
+            "fitted again."
+        )
         raise
 
 
-def _with_checkpoint(model: PlannedModel, folder: Path) -> dict[str, Any]:
-    options = dict(model.options)
-    place = Path(options.pop("checkpoint", folder / ".checkpoint"), model.folder)
-    spec = Spec(**{name: options[name] for name in option_names(Spec) & set(options)})
-    if spec.bootstrap:
-        options["checkpoint"] = str(place)
-    elif not spec.bayes:
-        options.pop("scheduler", None)  # it serves the other models' replicates, and the folds
-    return options
+def _check_export(name: str, problem: Problem, asked: Exporting) -> None:
+    """What `export` would refuse of this model's fit."""
+    instrument = problem.study.instrument
+    if problem.model.layout.anchor == "none":
+        raise InputError(f'"{name}" is latent, so it has no value set. Give it an anchor, or export another model.')
+    if asked.instrument and not asked.instrument.has_states_of(instrument):
+        raise InputError(f'"{name}" is of {instrument.title}, not {asked.instrument.title}. Leave out the instrument.')
+    for code in canonical(instrument, asked.states, "--states"):
+        if code != DEAD and not problem.model.can_value(code):
+            raise InputError(f'--states: "{name}" has no value for {code}. Name observed states.')
+    if "csv" in asked.formats and not instrument.listable and problem.model.spec.form != "states":
+        raise InputError(f'"{name}" cannot be exported as csv: {instrument.size:,} states are too many to list.')
+    if isinstance(instrument, NamedStates) and (syntax := [each for each in asked.formats if each in SYNTAX]):
+        raise InputError(f'"{name}" cannot be exported as {syntax[0]}: its states are names, with no levels to score.')
 
 
-def _validations(plan: Plan) -> tuple[list[Validation], list[str]]:
-    if plan.validate is None:
-        return [], []
-    groups: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {}
-    doubts: list[str] = []
-    for model in plan.models:
-        options = {name: value for name, value in model.options.items() if name not in _OF_UNCERTAINTY}
-        own = {name: value for name, value in options.items() if name in option_names(Spec) - set(_OF_ANSWERS)}
-        if unserved := [name for name in Spec(**own).changed() if name in NOT_VALIDATED]:
-            text = f"{model.name} is not cross-validated, because `jaxval validate` takes no {flag_name(unserved[0])}."
-            doubts.append(Caution("not-validated", text))
-            continue
-        shared = {**model.tables, **{name: value for name, value in options.items() if name not in own}}
-        groups.setdefault(repr(sorted(shared.items())), (shared, {}))[1][model.name] = own
-    validations = []
-    for shared, models in groups.values():
-        with _step(f"the validation of {', '.join(models)}", plan):
-            validations.append(validate(**shared, **plan.validate, models=models))
-    return validations, doubts
+def _check_folders(folder: Path, places: Sequence[str], inputs: Sequence[str]) -> None:
+    for place in (*places, CHECKPOINTS):
+        check_folder(folder / place)
+    own_files = [folder / name for name in (*FILES, RECORD)]
+    check_not_input(own_files, inputs)
+    for file in filter(Path.is_dir, own_files):
+        raise InputError(f"Cannot write {file}: it is a folder. Move it, or give --out another place.")
 
 
-def _validation_folder(place: int) -> str:
-    return f"validation-{place + 1}" if place else "validation"
-
-
-def _left_over(folder: Path, written: Mapping[str, Any]) -> list[str]:
+def _left_over(folder: Path, written: Sequence[str]) -> list[str]:
     """An earlier run's folders that this one does not replace. They are the user's to remove."""
     found = [*folder.glob(f"{_MODELS}/*/fit.json"), *folder.glob("validation*/validation.csv")]
     places = {path.parent for path in found} | ({folder / _EXPORT} if (folder / _EXPORT).is_dir() else set())

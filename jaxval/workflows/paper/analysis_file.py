@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
+import json
 import os
 import re
 import tomllib
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from jaxval.answers.registry import kinds
+from jaxval.cautions import Caution
 from jaxval.errors import InputError
 from jaxval.files import user_path
-from jaxval.options.declaring import fields, split_options, suggestion
+from jaxval.options.declaring import described_type, fields, is_reset, parsed, several, split_options, suggestion
 from jaxval.options.reading import Reading
 from jaxval.options.run import Running
 from jaxval.options.score import Exporting
@@ -21,6 +24,7 @@ from jaxval.options.spec import Spec
 from jaxval.options.table import Tabulating
 from jaxval.options.thresholds import Thresholds
 from jaxval.options.validate import Validating
+from jaxval.options.variants import starts_afresh, with_changes
 from jaxval.workflows.paper.table import check_names
 
 FIT_GROUPS = (Spec, Thresholds, Reading, Running)
@@ -36,6 +40,9 @@ _GROUPS = {
 _ADDED = {"exclusions": {"exclude"}, "export": {"model"}}
 _SUPPLIED = {"validate": {"models"}, "table": {"names"}}  # these follow from [models]
 _PATHS = ("FILE", "DIR")  # how the declaration shows an option that names one
+_OF_THE_FILES = ("missing", "ignore_columns")  # lists that a model is more likely to add to than to replace
+_CONTROL = re.compile(r"[\x00-\x1f]")
+_WINDOWS_PATH = "write a Windows path with / or in 'single quotes'"
 _MAX_BYTES = 1_000_000
 _DEVICE_NAMES = re.compile(r"(?i)(con|prn|aux|nul|com\d|lpt\d)")  # which Windows refuses for a folder
 
@@ -44,8 +51,16 @@ _DEVICE_NAMES = re.compile(r"(?i)(con|prn|aux|nul|com\d|lpt\d)")  # which Window
 class PlannedModel:
     name: str
     folder: str
-    tables: Mapping[str, Any]
-    options: Mapping[str, Any]  # all that `fit` is given besides the tables
+    tables: Mapping[str, str]
+    spec: Spec
+    thresholds: Thresholds
+    reading: Reading
+    running: Running
+
+    def described(self) -> dict[str, Any]:
+        """The options that bear on its fit, as plain data."""
+        reading = replace(self.reading, tidy=None)
+        return {**self.spec.to_dict(), **self.thresholds.changed(), **reading.changed()}
 
 
 @dataclass(frozen=True)
@@ -57,6 +72,9 @@ class Plan:
     table: Mapping[str, Any]
     export: Mapping[str, Any] | None
     exported: str | None  # the model's name
+    shared: Mapping[str, Any]  # the options of all the models, before any changes them
+    inputs: tuple[str, ...]  # files that no result may replace
+    warnings: tuple[str, ...]
 
 
 def option_names(*groups: Any) -> set[str]:
@@ -75,6 +93,8 @@ def _keys() -> dict[str, set[str]]:
 
 def read_plan(path: str | os.PathLike[str]) -> Plan:
     """Check everything that can be checked without the data."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Give the analysis as the path of one TOML file, not as {described_type(path)}.")
     file = user_path(path)
     try:
         with file.open("rb") as stream:
@@ -87,8 +107,7 @@ def read_plan(path: str | os.PathLike[str]) -> Plan:
     except UnicodeDecodeError:
         raise InputError(f"{file} is not UTF-8 text. Save it as UTF-8.") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        advice = "Put text in quotes, and write a Windows path with / or in 'single quotes'."
-        raise InputError(f"{file} is not valid TOML: {error}. {advice}") from None
+        raise InputError(f"{file} is not valid TOML: {error}. Put text in quotes, and {_WINDOWS_PATH}.") from None
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
 
@@ -101,25 +120,31 @@ def _plan(file: Path, content: dict[str, Any]) -> Plan:
     tables = sections.get("tables", {})
     if not tables:
         raise InputError(f'it names no answers. Add [tables] with any of {", ".join(sorted(keys["tables"]))} = "FILE".')
-    for name, given in tables.items():
-        for path in given if isinstance(given, list) else [given]:
-            if not os.path.exists(path):
-                raise InputError(f"[tables] {name}: there is no file {path}. Paths are relative to the TOML file.")
+    for name, path in tables.items():
+        if not os.path.exists(path):
+            raise InputError(f"[tables] {name}: there is no file {path}. Paths are relative to the TOML file.")
     if "exclude" in sections.get("fit", {}) and "exclude" in sections.get("exclusions", {}):
         raise InputError('"exclude" is in both [fit] and [exclusions]. Give it once.')
     shared: dict[str, Any] = {}
+    declared = {field.name: field for group in FIT_GROUPS for field in fields(group)}
     for name in ("reading", "exclusions", "fit", "running"):
-        shared |= sections.get(name, {})
-    models = _models(content.get("models", {"model": {}}), tables, shared, base)
+        with _within(f"[{name}]"):
+            shared |= {key: parsed(declared[key], value) for key, value in sections.get(name, {}).items()}
+    models, warnings = _models(content.get("models", {"model": {}}), tables, shared, base)
+    for column in shared.get("labels", ()):
+        if not any(column in model.spec.labels for model in models):
+            raise InputError(f'[fit] labels: no model has "{column}" as a covariate. Check the name, or leave it out.')
     names = [model.name for model in models]
     export = sections.get("export")
     exported = None if export is None else export.pop("model", names[0] if len(names) == 1 else None)
+    exported = str(exported) if isinstance(exported, int | float) else exported
     if export is not None and exported not in names:
         raise InputError(
             f"[export] needs model = the name of one of {', '.join(names)}.{suggestion(str(exported), names)}"
         )
     for name in ("validate", "table", "export"):
-        _check_values(f"[{name}]", sections.get(name, {}), _GROUPS[name])
+        with _within(f"[{name}]"):
+            split_options(sections.get(name, {}), _GROUPS[name])
     check_names(names, Tabulating(**sections.get("table", {})).show)
     out = _relative(content.get("out", f"{file.stem}-results"), base, "out")
     return Plan(
@@ -130,6 +155,9 @@ def _plan(file: Path, content: dict[str, Any]) -> Plan:
         table=sections.get("table", {}),
         export=export,
         exported=exported,
+        shared=shared,
+        inputs=tuple(str(Path(path).absolute()) for path in (*tables.values(), file)),
+        warnings=warnings,
     )
 
 
@@ -155,50 +183,85 @@ def _section(given: Any, title: str, known: Collection[str], base: Path) -> dict
     if len(section) < len(given):
         raise InputError(f"[{title}] has one key twice, with hyphens and with underscores. Give it once.")
     _check_keys(section, f"[{title}]", known, _keys())
-    paths = {f.name for group in _GROUPS.values() for f in fields(group) if f.metadata["metavar"] in _PATHS}
+    declared = {field.name: field for group in _GROUPS.values() for field in fields(group)}
     for key, value in section.items():
-        if value == "" and title != "tables":
-            section[key] = None  # TOML has no null, and a model may need to take back a shared option
-        elif title == "tables" or key in paths or (key == "instrument" and str(value).lower().endswith(".json")):
+        names_path = key in declared and declared[key].metadata["metavar"] in _PATHS and not is_reset(value)
+        if title == "tables" or names_path or (key == "instrument" and str(value).lower().endswith(".json")):
             section[key] = _relative(value, base, f"[{title}] {key}")
     return section
 
 
-def _relative(value: Any, base: Path, where: str) -> Any:
-    if isinstance(value, list) and where != "out":
-        return [_relative(each, base, where) for each in value]
+def _relative(value: Any, base: Path, where: str) -> str:
+    if isinstance(value, list):
+        joining = " If the answers are in several files, join them first." if where.startswith("[tables]") else ""
+        raise InputError(f"{where} must be one path in quotes, not a list.{joining}")
     if not isinstance(value, str) or not value.strip():
         raise InputError(f"{where} must be a path in quotes, not {value!r}.")
+    if found := _CONTROL.search(value):
+        escape = json.dumps(found[0]).strip('"')
+        meaning = "a tab" if found[0] == "\t" else "a control character"
+        raise InputError(
+            f"{where} = {json.dumps(value, ensure_ascii=False)}: between double quotes, the backslash in {escape} "
+            f"makes {meaning}. So {_WINDOWS_PATH}."
+        )
     return str(base / user_path(value))
 
 
-def _check_values(where: str, options: Mapping[str, Any], *groups: Any) -> None:
+@contextlib.contextmanager
+def _within(where: str) -> Iterator[None]:
     try:
-        split_options(options, *groups)
+        yield
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
 
 
-def _models(given: Any, tables: Mapping[str, Any], shared: Mapping[str, Any], base: Path) -> tuple[PlannedModel, ...]:
+def _models(
+    given: Any, tables: Mapping[str, str], shared: Mapping[str, Any], base: Path
+) -> tuple[tuple[PlannedModel, ...], tuple[str, ...]]:
+    """The models, and warnings about them."""
     if not isinstance(given, dict) or not given or not all(isinstance(each, dict) for each in given.values()):
         raise InputError("each model needs a section of its own, such as [models.tobit], with its options beneath.")
     models: dict[str, PlannedModel] = {}
+    warnings: list[str] = []
     for name, section in given.items():
         title = f"models.{name}"
         own = _section(section, title, option_names(*FIT_GROUPS) | {"tables"}, base)
-        chosen = own.pop("tables", None) or list(tables)
-        chosen = chosen if isinstance(chosen, list) else [part.strip() for part in str(chosen).split(",")]
-        for kind in chosen:
-            if str(kind) not in tables:
-                raise InputError(f'[{title}] tables: [tables] has no "{kind}". Choose from {", ".join(tables)}.')
-        options = {key: value for key, value in {**shared, **own}.items() if value is not None}
-        if "exclude" in own and not own["exclude"]:
-            thresholds = option_names(Thresholds) - set(own)
-            options = {key: value for key, value in options.items() if key not in thresholds}
-        _check_values(f"[{title}], with the shared options", options, *FIT_GROUPS)
+        with _within(f"[{title}] tables"):
+            chosen = _chosen_tables(own.pop("tables", ()), tables)
+        with _within(f"[{title}], with the shared options"):
+            options = with_changes(shared, own, *FIT_GROUPS)
+            if "exclude" in own and not options["exclude"]:
+                thresholds = option_names(Thresholds) - set(own)
+                options = {key: value for key, value in options.items() if key not in thresholds}
+            groups = split_options(options, *FIT_GROUPS)
+        warnings += _dropped_entries(name, shared, own)
         folder = re.sub(r"[^\w+=-]+", "-", name).strip("-")[:60] or f"model-{len(models) + 1}"
         folder += "-model" if _DEVICE_NAMES.fullmatch(folder) else ""
         if other := models.get(folder.casefold()):
             raise InputError(f'the models "{other.name}" and "{name}" would share the folder {folder}. Rename one.')
-        models[folder.casefold()] = PlannedModel(name, folder, {kind: tables[kind] for kind in chosen}, options)
-    return tuple(models.values())
+        models[folder.casefold()] = PlannedModel(name, folder, chosen, *groups)
+    return tuple(models.values()), tuple(warnings)
+
+
+def _chosen_tables(given: Any, tables: Mapping[str, str]) -> dict[str, str]:
+    try:
+        chosen = several()(given) or tuple(tables)
+    except ValueError:
+        raise InputError(f"give a list of names from {', '.join(tables)}, not {given!r}.") from None
+    for kind in chosen:
+        if kind not in tables:
+            part = f' For a part of the stacked file, write only = "{kind}".' if "stacked" in tables else ""
+            raise InputError(f'[tables] has no "{kind}". Choose from {", ".join(tables)}.{part}')
+    return {kind: tables[kind] for kind in chosen}
+
+
+def _dropped_entries(model: str, shared: Mapping[str, Any], own: Mapping[str, Any]) -> Iterator[str]:
+    for key in _OF_THE_FILES:
+        if own.get(key) not in (None, "", []) and not starts_afresh(own[key]):
+            dropped = [entry for entry in shared.get(key, ()) if entry not in several()(own[key])]
+            if dropped:
+                yield Caution(
+                    "no-effect",
+                    f"{model}: its own list of {key} replaces the shared one, and so lacks {', '.join(dropped)}. Add "
+                    'what it needs, or start its list with "" if that is meant.',
+                )

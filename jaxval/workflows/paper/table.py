@@ -12,7 +12,9 @@ from jaxval.cautions import Caution, prefixed
 from jaxval.errors import InputError
 from jaxval.fitted.fit import Fit
 from jaxval.fitted.loading import load
-from jaxval.options.declaring import split_options
+from jaxval.fitted.significance.comparable import Likelihood, comparable_groups
+from jaxval.instruments import Instrument
+from jaxval.options.declaring import described_type, split_options
 from jaxval.options.signatures import takes
 from jaxval.options.table import Tabulating
 from jaxval.results.paper import frames
@@ -49,18 +51,18 @@ def table(
         check_table_folder(out)
     names, sources = _named(fits, asked)
     opened = {name: each if isinstance(each, Fit) else load(each) for name, each in zip(names, sources, strict=True)}
-    _check_instruments(opened)
+    check_instruments({name: fit.instrument for name, fit in opened.items()})
     given = [] if validation is None else _listed(validation)
     validations = [open_validation(each) for each in given]
     columns = {name: column_of(fit) for name, fit in opened.items()}
-    _mark_comparable(opened, columns)
+    incomparable = _mark_comparable(opened, columns)
     warnings = (*_warnings(opened, columns), *add_errors(validations, opened, columns))
     first = opened[names[0]]
     grid = PaperGrid(
         title=asked.title or f"Models of the {first.instrument.name} value set",
         names=names,
         rows=_rows(first, list(columns.values())),
-        notes=_notes(columns, asked.show, len(validations)),
+        notes=_notes(columns, asked.show, len(validations), incomparable),
         warnings=warnings,
         digits=asked.digits,
         show=asked.show,
@@ -90,7 +92,7 @@ def _named(given: Iterable[Any], asked: Tabulating) -> tuple[list[str], list[Fit
         raise InputError("Give at least one fit: the --out folder of `jaxval fit`.")
     for source in sources:
         if not isinstance(source, Fit | str | os.PathLike):
-            raise InputError(f"A table is made of fits or their folders, and a {type(source).__name__} is neither.")
+            raise InputError(f"A table is made of fits or their folders, and {described_type(source)} is neither.")
     if asked.names and len(asked.names) != len(sources):
         raise InputError(f"--names has {len(asked.names)} names for {len(sources)} fits. Give one for each.")
     defaults = _default_names(sources)
@@ -119,8 +121,8 @@ def _default_names(sources: Sequence[FitSource]) -> list[str]:
     return [f"Model {place}" for place in range(1, len(sources) + 1)]
 
 
-def _check_instruments(fits: Mapping[str, Fit]) -> None:
-    (first, reference), *others = ((name, fit.instrument) for name, fit in fits.items())
+def check_instruments(instruments: Mapping[str, Instrument]) -> None:
+    (first, reference), *others = instruments.items()
     for name, instrument in others:
         if not instrument.has_states_of(reference) or (instrument.dimensions, instrument.descriptions) != (
             reference.dimensions,
@@ -132,21 +134,15 @@ def _check_instruments(fits: Mapping[str, Fit]) -> None:
             )
 
 
-def _mark_comparable(fits: Mapping[str, Fit], columns: Mapping[str, FitColumn]) -> None:
-    """Letter the groups of fits whose likelihoods are of the same observations, if there is more than one group."""
-    keys = {}
-    for name, fit in fits.items():
-        if fit.loglik is not None:
-            spec = fit.spec
-            rankings = (spec.link, spec.ties, spec.pair_weights) if "rank" in fit._layout.kinds else None
-            censoring = (spec.censor, spec.censor_above) if "tto" in fit._layout.kinds else None
-            answers = fit._provenance.get("answers_fingerprint", name)
-            keys[name] = (answers, fit._layout.kinds, censoring, rankings, spec.weights)
-    groups = list(dict.fromkeys(keys.values()))
-    for name, key in keys.items() if len(groups) > 1 else ():
-        place = groups.index(key)
+def _mark_comparable(fits: Mapping[str, Fit], columns: Mapping[str, FitColumn]) -> str:
+    """Letter the groups of fits whose likelihoods can be compared, if there are several. Returns how they differ."""
+    likelihoods = {name: Likelihood.of_fit(fit) for name, fit in fits.items() if fit.loglik is not None}
+    groups, causes = comparable_groups(likelihoods)
+    for place, names in enumerate(groups) if causes else ():
         letter = string.ascii_uppercase[place] if place < len(string.ascii_uppercase) else str(place + 1)
-        columns[name].cells[parts.FIT, parts.COMPARABLE] = Cell(f"group {letter}")
+        for name in names:
+            columns[name].cells[parts.FIT, parts.COMPARABLE] = Cell(f"group {letter}")
+    return causes
 
 
 def _warnings(fits: Mapping[str, Fit], columns: Mapping[str, FitColumn]) -> list[str]:
@@ -190,7 +186,7 @@ def _rows(fit: Fit, columns: Sequence[FitColumn]) -> list[Row]:
     return rows
 
 
-def _notes(columns: Mapping[str, FitColumn], show: str, validations: int) -> list[str]:
+def _notes(columns: Mapping[str, FitColumn], show: str, validations: int, incomparable: str) -> list[str]:
     beside = "standard errors" if show == "se" else "95% intervals"
     labels = {label for column in columns.values() for _, label in column.cells}
     general = [
@@ -200,10 +196,9 @@ def _notes(columns: Mapping[str, FitColumn], show: str, validations: int) -> lis
     ]
     if any("MAE" in label for label in labels):
         general.append("MAE is the mean absolute error, and RMSE the root mean square error.")
-    if parts.COMPARABLE in labels:
+    if incomparable:
         general.append(
-            "Log-likelihoods, AIC and BIC can be compared only within a group: the groups differ in their answers, "
-            "their censoring or their weights."
+            f"Log-likelihoods, AIC and BIC can be compared only within a group: the groups differ in {incomparable}."
         )
     if validations > 1:
         general.append(f"The cross-validated errors come from {validations} runs, whose folds may differ.")

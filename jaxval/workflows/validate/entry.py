@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from jaxval.results.result import plain_options, provenance
 from jaxval.results.validate import Validation
 from jaxval.workflows.delivery import Delivery
 from jaxval.workflows.fit.exclusions import without_excluded
-from jaxval.workflows.validate.ranking import rank_models
+from jaxval.workflows.validate.ranking import Contest, rank_models
 
 
 @takes(Validating, Spec, Thresholds, Reading, Running, skip=NOT_VALIDATED)
@@ -48,19 +49,29 @@ def validate(
     [0.4, 0.7, 0.3]
     """
     sources = take_tables(options, tto=tto, dce=dce, rank=rank, risk=risk, sg=sg, stacked=stacked)
+    delivery = Delivery(out)
+    contest, running, made_by = plan_validation(sources, options)
+    with computing(running):
+        result = rank_models(contest, running)
+    return delivery.complete(result, made_by)
+
+
+def plan_validation(
+    sources: Mapping[str, Source], options: Mapping[str, Any]
+) -> tuple[Contest, Running, dict[str, Any]]:
+    """Read the tables, and check every model and its folds. Also gives how to run them, and the provenance."""
     spec, asked, thresholds, reading, running = split_options(options, Spec, Validating, Thresholds, Reading, Running)
     specs = specifications(spec, asked.models)
     refuse_options([running, *specs.values()], "validate", NOT_VALIDATED)
     if any(each.drop_state != spec.drop_state for each in specs.values()):
         raise InputError("All models must predict the same answers. Give --drop-state outside --models.")
-    delivery = Delivery(out)
     columns = list(dict.fromkeys(column for each in specs.values() for column in each.respondent_columns))
     noise = [each.noise_by for each in specs.values() if each.noise_by]
     study = load_study(
         sources, instrument=spec.instrument, reading=reading, respondent_columns=columns, optional_columns=noise
     )
     with computing(running):
-        result = rank_models(without_excluded(study, spec, thresholds), specs, asked, running)
+        contest = Contest.build(without_excluded(study, spec, thresholds), specs, asked)
     typed = plain_options(sources, spec, replace(asked, models=()), thresholds, reading)
     typed |= {"models": as_flags(asked.models)} if asked.models else {}
-    return delivery.complete(result, provenance(study, typed))
+    return contest, running, provenance(study, typed)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -16,23 +18,18 @@ from jaxval.problem.problem import Problem
 _RESPONDENT_FOLDS = 10
 
 
-def make_folds(problem: Problem, by: str, count: int | None) -> tuple[list[str], Removed]:
-    """Each fold's label, and the rows that it leaves out."""
+def predicted_tables(problem: Problem) -> tuple[str, ...]:
+    """The tables on which a model is judged: those with values, if it has any. Models that share them share folds."""
     tables = problem.study.tables
-    instrument = problem.study.instrument
-    cells: dict[str, list[pd.Series]]
-    if by == "state":
-        kinds = valued(tables) or list(tables)
-        codes = {code for kind in kinds for code in shown_states(kind, tables[kind])} - {DEAD, instrument.full_health}
-        units = pd.Index(sorted(codes, key=instrument.parse))
-        cells = {kind: [table[column] for column in state_columns(kind, table)] for kind, table in tables.items()}
-    elif by == "block":
-        blocks = {k: t["block"].dropna().map(label_of).reindex(t.index) for k, t in tables.items() if "block" in t}
-        cells = {kind: [f"{kind} block " + blocks[kind]] if kind in blocks else [] for kind in tables}
-        units = pd.Index(sorted({label for own in cells.values() for c in own for label in c.dropna()}, key=_natural))
-    else:
-        units = problem.people
-        cells = {kind: [table["respondent"]] for kind, table in tables.items()}
+    return tuple(valued(tables) or tables)
+
+
+def make_folds(
+    problem: Problem, by: str, count: int | None, sharing: Sequence[Problem] = ()
+) -> tuple[list[str], Removed]:
+    """Each fold's label, and the rows that it leaves out. `sharing` has all the models that get these same folds."""
+    units = _units(sharing or [problem], by)
+    if by == "respondent":
         count = count or min(_RESPONDENT_FOLDS, len(units))
     if len(units) < max(2, count or 0):
         remedy = 'Add a column "block"' if by == "block" and not len(units) else "Use fewer --folds"
@@ -45,10 +42,33 @@ def make_folds(problem: Problem, by: str, count: int | None) -> tuple[list[str],
         fold = np.random.default_rng(problem.model.spec.seed).permutation(len(units)) % count
         labels = [f"fold {number + 1}" for number in range(count)]
     removed = {}
-    for kind, table in tables.items():
-        unit = np.array([units.get_indexer(column) for column in cells[kind]], int).reshape(-1, len(table))
+    for kind, table in problem.study.tables.items():
+        unit = np.array([units.get_indexer(column) for column in _cells(kind, table, by)], int).reshape(-1, len(table))
         removed[kind] = removed_rows((np.nonzero(unit >= 0)[1], fold[unit[unit >= 0]]), (len(table), len(labels)))
     return labels, removed
+
+
+def _units(problems: Sequence[Problem], by: str) -> pd.Index:
+    """The states, blocks or respondents that are dealt into folds."""
+    if by == "respondent":
+        fullest_first = sorted(problems, key=lambda problem: -len(problem.study.tables))
+        return pd.Index(np.concatenate([problem.people for problem in fullest_first])).unique()
+    if by == "block":
+        tables = [each for problem in problems for each in problem.study.tables.items()]
+        blocks = {label for kind, table in tables for column in _cells(kind, table, by) for label in column.dropna()}
+        return pd.Index(sorted(blocks, key=_natural))
+    study = problems[0].study
+    codes = {code for kind in predicted_tables(problems[0]) for code in shown_states(kind, study.tables[kind])}
+    return pd.Index(sorted(codes - {DEAD, study.instrument.full_health}, key=study.instrument.parse))
+
+
+def _cells(kind: str, table: pd.DataFrame, by: str) -> list[pd.Series]:
+    """Columns that name the units to which each row belongs."""
+    if by == "state":
+        return [table[column] for column in state_columns(kind, table)]
+    if by == "respondent":
+        return [table["respondent"]]
+    return [f"{kind} block " + table["block"].dropna().map(label_of).reindex(table.index)] if "block" in table else []
 
 
 def _natural(label: str) -> tuple[str, int, str]:
