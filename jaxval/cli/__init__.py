@@ -50,7 +50,7 @@ def _showing_warnings() -> Iterator[None]:
             else:
                 as_usual(message, *place, **more)
 
-        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.showwarning = show
         yield
 
 

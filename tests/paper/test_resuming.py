@@ -182,6 +182,7 @@ def test_a_folder_that_cannot_be_written_is_found_before_the_first_fit(written, 
 
 
 @pytest.mark.long
+@pytest.mark.optimised  # as the process that is killed is, or the last bits would differ
 def test_norway_killed_in_its_last_model(shared, tmp_path, fitted):
     file = tmp_path / "norway.toml"
     file.write_text(

@@ -72,7 +72,8 @@ def validation_steps(plan: Plan, problems: Mapping[str, Problem]) -> tuple[list[
 
 def _validated_spec(spec: Spec, plan: Plan) -> Spec:
     """The seed that all models share deals the folds, so that one model's own cannot give it other folds."""
-    return replace(spec, **{**dict.fromkeys(_OF_UNCERTAINTY), "seed": plan.shared.get("seed")})
+    changes: dict[str, Any] = {**dict.fromkeys(_OF_UNCERTAINTY), "seed": plan.shared.get("seed")}
+    return replace(spec, **changes)
 
 
 def _step(number: int, models: list[PlannedModel], plan: Plan) -> ValidationStep:
