@@ -32,7 +32,7 @@ def computing(running: Running | None = None) -> Iterator[None]:
 
         with connect(running.scheduler):
             pass  # a wrong address is found before any fit, not after
-    device = devices_for(running)[0] if running and running.device else None
+    device = devices_for(running)[0] if running and (running.device or running.scheduler is not None) else None
     with computing_on(device, running.workers if running else None):
         yield
 
@@ -66,5 +66,5 @@ def run_long(
     """Run batches under a progress bar. Also returns notes on what a checkpoint supplied."""
     make_room()  # one call may run many models
     with progress(label, total, running) as advance:
-        results = run_batches(work, total, chunk, running, checkpoint, advance)
+        results = run_batches(work, total, chunk, running, checkpoint, advance, f"{label.lower()} results")
     return results, checkpoint_notes(label, checkpoint, total)

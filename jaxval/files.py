@@ -1,23 +1,26 @@
-"""Writing outputs whole, and never over an input."""
+"""Writing outputs whole, one writer at a time, and never over an input."""
 
 from __future__ import annotations
 
 import contextlib
 import errno
+import json
 import os
+import re
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import BinaryIO, TypeVar
+from typing import BinaryIO
 
 from jaxval.errors import InputError
+from jaxval.locking import locked, retrying
 
-T = TypeVar("T")
 Content = str | bytes | Callable[[BinaryIO], object]  # the last writes to an open file, for content too big to copy
 
-# Windows refuses to touch a file that a virus scanner, an indexer or a sync client has open, usually for a moment.
-RETRY_SECONDS = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
+_LOCK = ".jaxval.lock"
+_HIDDEN = re.compile(r"\.(?P<name>.+)\.[0-9a-f]{8}\.(?P<suffix>part|old)")
+_ABANDONED_SECONDS = 24 * 3600  # without a lock, only its age shows that nobody is still writing a draft
 
 
 def user_path(path: str | os.PathLike[str]) -> Path:
@@ -25,16 +28,6 @@ def user_path(path: str | os.PathLike[str]) -> Path:
     if os.name == "nt" and Path(path).parts[:1] != ("~",):
         return Path(path)  # Windows would take ~old.csv for the home of a user named old.csv
     return Path(os.path.expanduser(path))
-
-
-def retrying(action: Callable[..., T], *arguments: object) -> T:
-    """Carry out an action on a file, and outlast a brief refusal."""
-    for seconds in RETRY_SECONDS:
-        try:
-            return action(*arguments)
-        except PermissionError:
-            time.sleep(seconds)
-    return action(*arguments)
 
 
 def check_folder(folder: str | Path, flag: str = "--out") -> None:
@@ -61,32 +54,93 @@ def write_files(
     contents: Mapping[str, Content],
     *,
     inputs: Iterable[str | Path] = (),
-    stale: Iterable[str] = (),
+    stale: Iterable[str] | Callable[[], Iterable[str]] = (),
 ) -> list[Path]:
     """Write files into a folder: all of them, or else none, with the earlier files as they were.
 
-    `stale` names files that an earlier run may have left and that would now mislead; they are removed.
+    `stale` names files that an earlier run may have left and that would now mislead; they are removed. If that depends
+    on what the folder holds, give a function, which is called once no other run can change the folder.
     """
     folder = user_path(folder)
     check_folder(folder)
-    targets = [folder / name for name in contents]
-    outdated = [folder / name for name in stale if name not in contents]
-    check_not_input([*targets, *outdated], inputs)
-    drafts = {target: _hidden(target, "part") for target in targets}
-    try:
-        with _naming(folder):
-            folder.mkdir(parents=True, exist_ok=True)
-        for target, content in zip(targets, contents.values(), strict=True):
-            with _naming(target):
-                _write(drafts[target], content)
-        _put_in_place(drafts, outdated)
-    finally:
-        _remove(drafts.values())
+    with _naming(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    with claimed(folder) as journal:
+        targets = [folder / name for name in contents]
+        outdated = [folder / name for name in (stale() if callable(stale) else stale) if name not in contents]
+        check_not_input([*targets, *outdated], inputs)
+        token = uuid.uuid4().hex[:8]
+        drafts = {target: _hidden(target, token, "part") for target in targets}
+        try:
+            for target, content in zip(targets, contents.values(), strict=True):
+                with _naming(target):
+                    _write(drafts[target], content)
+            _put_in_place(folder, drafts, outdated, token, journal)
+        finally:
+            _remove(drafts.values())
+        replaced = {path.name for path in (*targets, *outdated)}
+        _remove(path for path, name in _hidden_files(folder, "old") if name in replaced)
     return targets
 
 
-def _hidden(path: Path, suffix: str) -> Path:
-    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.{suffix}")
+@contextlib.contextmanager
+def claimed(folder: Path) -> Iterator[BinaryIO]:
+    """Keep other writers out of a folder, and clear up after any that was killed there.
+
+    Gives the journal: a file in which to say, for the next writer, what is about to be moved.
+    """
+    with contextlib.ExitStack() as held:
+        with _naming(folder / _LOCK):
+            journal, exclusive = held.enter_context(locked(folder / _LOCK))
+            if exclusive:
+                _recover(folder, journal.read())
+            journal.seek(0)
+            journal.truncate()
+        for draft, _ in _hidden_files(folder, "part"):
+            with contextlib.suppress(OSError):
+                if exclusive or time.time() - draft.stat().st_mtime > _ABANDONED_SECONDS:
+                    draft.unlink()
+        yield journal
+
+
+def is_plain_name(name: object) -> bool:
+    """Whether a name that was read from a file can only mean a file beside it."""
+    return isinstance(name, str) and name not in ("", "..") and Path(name).name == name
+
+
+def _hidden(path: Path, token: str, suffix: str) -> Path:
+    """Where one save keeps a file's draft (`part`), or the earlier file of that name (`old`)."""
+    return path.with_name(f".{path.name}.{token}.{suffix}")
+
+
+def _hidden_files(folder: Path, suffix: str) -> list[tuple[Path, str]]:
+    """Each with the name that it stands for."""
+    matches = ((path, _HIDDEN.fullmatch(path.name)) for path in folder.glob(f".*.{suffix}"))
+    return [(path, match["name"]) for path, match in matches if match]
+
+
+def _recover(folder: Path, journal: bytes) -> None:
+    """Put back the earlier files that a killed save was replacing, unless all of its own had arrived."""
+    try:
+        noted = json.loads(journal)
+        token = noted["token"]
+        set_aside = {folder / name: _hidden(folder / name, token, "old") for name in noted["earlier"]}
+        written_at = {folder / name: stamp for name, stamp in noted["written_at"].items()}
+        if not all(map(is_plain_name, (token, *noted["earlier"], *noted["written_at"]))):
+            return
+    except (ValueError, TypeError, KeyError, AttributeError):
+        return  # nothing was moved before the journal was whole
+    drafts = {target: _hidden(target, token, "part") for target in written_at}
+    # A file that has changed since is the user's, and stays.
+    arrived = [
+        target
+        for target, stamp in written_at.items()
+        if not drafts[target].exists() and target.exists() and target.stat().st_mtime_ns == stamp
+    ]
+    if len(arrived) == len(drafts):
+        _remove(set_aside.values())
+    else:
+        _undo([*set_aside.items(), *((drafts[target], target) for target in arrived)])
 
 
 @contextlib.contextmanager
@@ -117,7 +171,9 @@ def _remove(paths: Iterable[Path]) -> None:
             retrying(os.unlink, path)
 
 
-def _put_in_place(drafts: Mapping[Path, Path], outdated: list[Path]) -> None:
+def _put_in_place(
+    folder: Path, drafts: Mapping[Path, Path], outdated: list[Path], token: str, journal: BinaryIO
+) -> None:
     """The earlier files all leave before a new one arrives, so not even a kill leaves a mixture of two results.
 
     The last file is the one that lists the others. It is the first to leave and the last to arrive.
@@ -131,10 +187,14 @@ def _put_in_place(drafts: Mapping[Path, Path], outdated: list[Path]) -> None:
                 raise OSError("It is read-only")
             # This changes nothing, but Windows refuses it if the file is open. The folder stays whole while we wait.
             retrying(os.replace, path, path)
-    if len(drafts) == 1 and not outdated:  # one replacement is atomic as it is
+    if len(drafts) <= 1 and not outdated:  # one replacement is atomic as it is
         _move_in(drafts)
         return
-    set_aside = {path: _hidden(path, "old") for path in earlier}
+    set_aside = {path: _hidden(path, token, "old") for path in earlier}
+    with _naming(folder):
+        written_at = {target.name: draft.stat().st_mtime_ns for target, draft in drafts.items()}
+        noted = {"token": token, "earlier": [path.name for path in earlier], "written_at": written_at}
+        journal.write(json.dumps(noted).encode())
     try:
         for path, aside in set_aside.items():
             with _naming(path):
@@ -143,7 +203,6 @@ def _put_in_place(drafts: Mapping[Path, Path], outdated: list[Path]) -> None:
     except BaseException:
         _undo([*set_aside.items(), *((draft, target) for target, draft in drafts.items())])
         raise
-    _remove(set_aside.values())
 
 
 def _move_in(drafts: Mapping[Path, Path]) -> None:

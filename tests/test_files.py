@@ -2,12 +2,17 @@
 
 import errno
 import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from jaxval import files
+from jaxval import files, locking
 from jaxval.engine.run.checkpoint import Checkpoint, Finished
 from jaxval.errors import InputError
 from jaxval.files import check_folder, user_path, write_files
@@ -31,7 +36,7 @@ def refusal():
 
 @pytest.fixture(autouse=True)
 def no_waiting(monkeypatch):
-    monkeypatch.setattr(files, "RETRY_SECONDS", (0,) * len(files.RETRY_SECONDS))
+    monkeypatch.setattr(locking, "RETRY_SECONDS", (0,) * len(locking.RETRY_SECONDS))
 
 
 @pytest.fixture
@@ -103,6 +108,112 @@ def test_a_kill_would_leave_no_mixture_and_no_record_without_its_files(folder, o
     for visible in seen:
         assert len(set(visible.values())) <= 1
         assert "fit.json" not in visible or visible in (EARLIER, LATER)
+
+
+def killed_in_writing_later(folder, function, calls):
+    """A process that ends, with no clearing up, after so many calls of a function of `os`."""
+    script = f"""
+import os
+from jaxval.files import write_files
+usual, calls = os.{function}, iter(range({calls} - 1))
+os.{function} = lambda *given: (usual(*given), next(calls, None) is None and os._exit(9))
+write_files({str(folder)!r}, {LATER!r}, stale={list(EARLIER)!r})
+"""
+    assert subprocess.run([sys.executable, "-S", "-c", script], cwd=Path(files.__file__).parents[1]).returncode == 9
+
+
+@pytest.mark.parametrize(
+    ("function", "calls", "kept"),
+    [
+        ("fsync", 2, EARLIER),
+        *(("replace", calls, EARLIER) for calls in range(len(EARLIER), MOVES)),
+        ("replace", MOVES, LATER),
+        ("unlink", 1, LATER),
+    ],
+)
+def test_the_next_save_clears_up_after_a_kill_and_finds_one_whole_result(folder, function, calls, kept):
+    killed_in_writing_later(folder, function, calls)
+    assert list(folder.glob(".*"))
+    write_files(folder, {"draws.csv": "another kind of result"})
+    assert held(folder) == kept | {"draws.csv": "another kind of result"}
+
+
+def test_clearing_up_spares_the_users_files(folder):
+    killed_in_writing_later(folder, "replace", MOVES - 1)
+    own = {"tests.csv": "edited since", ".notes.part": "mine", "video.0123abcd.part": "mine"}
+    for name, text in own.items():
+        (folder / name).write_text(text)
+        os.utime(folder / name, (1, 1))
+    write_files(folder, {"draws.csv": ""})
+    assert held(folder) == EARLIER | own | {"draws.csv": ""}
+
+
+def test_what_a_save_without_a_journal_left_is_cleared_up(folder):
+    for name in (".replicates.npz.0123abcd.part", ".fit.json.0123abcd.old"):
+        (folder / name).write_text("left")
+    write_later(folder)
+    assert held(folder) == LATER
+
+
+@pytest.fixture(params=["this system", "Windows"])
+def any_system(request, monkeypatch):
+    """Windows locks through another module, and deletes no file that is open."""
+    if request.param != "Windows":
+        return
+    fcntl = pytest.importorskip("fcntl")
+    opened = []
+    one_step = threading.Lock()
+    usual = locking._opened
+
+    def open_file(path):
+        with one_step:
+            opened.append(usual(path))
+            return opened[-1]
+
+    def unlink(path):
+        with one_step:
+            if not all(file.closed for file in opened):
+                raise refusal()
+            os.unlink(path)
+
+    modes = {"LK_NBLCK": fcntl.LOCK_EX | fcntl.LOCK_NB, "LK_UNLCK": fcntl.LOCK_UN}
+    msvcrt = SimpleNamespace(locking=lambda descriptor, mode, size: fcntl.flock(descriptor, mode), **modes)
+    monkeypatch.setitem(sys.modules, "msvcrt", msvcrt)
+    monkeypatch.setattr(locking, "sys", SimpleNamespace(platform="win32", stderr=sys.stderr))
+    monkeypatch.setattr(locking, "os", SimpleNamespace(**vars(os) | {"unlink": unlink}))
+    monkeypatch.setattr(locking, "_opened", open_file)
+
+
+def test_saves_at_the_same_time_never_mix(tmp_path, any_system, monkeypatch):
+    monkeypatch.setattr(locking, "_POLL_SECONDS", 0.001)
+
+    def visible():
+        return {path.name: path.read_text() for path in tmp_path.glob("[!.]*")}
+
+    def earlier():
+        found = visible()
+        assert len(set(found.values())) <= 1 and len(found) in (0, 4)
+        return found
+
+    def save(number):
+        names = ("parameters.csv", f"only-{number}.csv", "replicates.csv", "fit.json")
+        write_files(tmp_path, dict.fromkeys(names, str(number)), stale=earlier)
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(save, range(40)))
+    assert held(tmp_path) == earlier()
+
+
+def test_without_locks_files_are_written_and_only_old_drafts_are_cleared(folder, monkeypatch):
+    def unsupported(*given):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", unsupported)
+    for token in ("0000000a", "0000000b"):
+        (folder / f".fit.json.{token}.part").write_text("another run's")
+    os.utime(folder / ".fit.json.0000000a.part", (1, 1))
+    write_later(folder)
+    assert held(folder) == LATER | {".fit.json.0000000b.part": "another run's"}
 
 
 def test_a_failed_rollback_is_said_and_keeps_the_earlier_files(folder, on_move):

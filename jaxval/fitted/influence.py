@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import io
-import zipfile
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from jaxval.archives import read_arrays
 from jaxval.calls import computing
 from jaxval.data.labels import label_of
 from jaxval.errors import InputError
@@ -37,11 +37,11 @@ def influence_file(people: pd.Index, influence: np.ndarray | None) -> dict[str, 
 
 def _stored(fit: Fit) -> pd.DataFrame:
     try:
-        with np.load(io.BytesIO(fit._attachments[FILE]), allow_pickle=False) as arrays:
-            if arrays["format_version"] != FORMAT_VERSION or arrays["influence"].shape[1] != len(fit._estimates.point):
-                raise ValueError("another format or shape")
-            return pd.DataFrame(arrays["influence"].astype(float), arrays["respondents"])
-    except (KeyError, ValueError, EOFError, zipfile.BadZipFile) as error:
+        arrays = read_arrays(io.BytesIO(fit._attachments[FILE]))
+        if arrays["format_version"] != FORMAT_VERSION or arrays["influence"].shape[1:] != fit._estimates.point.shape:
+            raise ValueError("another format or shape")
+        return pd.DataFrame(arrays["influence"].astype(float), arrays["respondents"])
+    except (KeyError, ValueError) as error:
         raise InputError(f"The fit's {FILE} is damaged or from a newer jaxval ({error}). Fit again.") from None
 
 

@@ -73,7 +73,7 @@ class Result:
         """Write the result's files and report.html into a folder: all of them or none, and never over an input."""
         inputs = self._provenance.get("paths", ())
         files = self._files({"report.html": self._report()})
-        return write_files(folder, files, inputs=inputs, stale=self._stale(user_path(folder)))
+        return write_files(folder, files, inputs=inputs, stale=lambda: self._stale(user_path(folder)))
 
 
 def provenance(study: Study | None, options: Mapping[str, Any], paths: Iterable[str | Path] = ()) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxval.engine.run.checkpoint import Arrays, Checkpoint, Finished
 from jaxval.engine.run.devices import computing_on, devices_for, workers_for
+from jaxval.engine.run.memory import require_room
 from jaxval.engine.run.work import PATIENCE_SECONDS, Work
 from jaxval.options.run import Running
 
@@ -55,13 +56,16 @@ def iterate_batches(
     running: Running,
     checkpoint: Checkpoint | None = None,
     wanted: Callable[[int], bool] = lambda start: True,
+    admit: Callable[[Arrays], None] = lambda arrays: None,
 ) -> Generator[Finished]:
     """Yield ranges of at most `chunk` items as they finish, in any order, starting with those already saved.
 
-    Once a range is not `wanted`, no more are handed out, and those under way are waited for.
+    Once a range is not `wanted`, no more are handed out, and those under way are waited for. `admit` sees each range
+    before it is saved, and may refuse the run.
     """
     todo = np.ones(total, bool)
     for saved in checkpoint.load() if checkpoint else ():
+        admit(saved.arrays)
         # Two runs of one command may have saved the same items, in other ranges.
         for start, stop in _ranges(todo[saved.start : saved.stop], total):
             arrays = {name: array[start:stop] for name, array in saved.arrays.items()}
@@ -76,6 +80,8 @@ def iterate_batches(
         source = on_cluster(work, ranges, running)
     try:
         for finished in source:
+            if finished:
+                admit(finished.arrays)
             if checkpoint:
                 checkpoint.add(finished)
             if finished:
@@ -99,14 +105,23 @@ def run_batches(
     running: Running,
     checkpoint: Checkpoint | None = None,
     advance: Callable[[int], object] = lambda count: None,
+    what: str = "results",
 ) -> Arrays:
-    """All items' results, in order. `advance` hears how many items each finished range held."""
+    """All items' results, in order. `advance` hears how many items each finished range held.
+
+    The first range shows how large the results are. If they cannot fit in memory, the run is refused then, as `what`,
+    and leaves no checkpoint that would turn a smaller run away.
+    """
     results: Arrays = {}
-    with contextlib.closing(iterate_batches(work, total, chunk, running, checkpoint)) as batches:
+
+    def allocate(arrays: Arrays) -> None:
+        if not results:
+            require_room(total, sum(array[:1].nbytes for array in arrays.values()), what)
+            results.update({name: np.empty((total, *array.shape[1:]), array.dtype) for name, array in arrays.items()})
+
+    with contextlib.closing(iterate_batches(work, total, chunk, running, checkpoint, admit=allocate)) as batches:
         for start, stop, arrays in batches:
             for name, array in arrays.items():
-                if name not in results:
-                    results[name] = np.empty((total, *array.shape[1:]), array.dtype)
                 results[name][start:stop] = array
             advance(stop - start)
     return results

@@ -33,10 +33,20 @@ def default_device() -> jax.Device:
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
-def devices_for(running: Running) -> list[jax.Device]:
-    """This process's devices. On a cluster, `running.device` is the workers' affair."""
+def host_device() -> jax.Device:
+    """The CPU, unless JAX has been told to do without it."""
     try:
-        return list(jax.local_devices(backend=running.device if running.scheduler is None else None))
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return default_device()
+
+
+def devices_for(running: Running) -> list[jax.Device]:
+    """This process's devices. With a cluster, `running.device` is the workers', and any accelerator is left to them."""
+    if running.scheduler is not None:
+        return [host_device()]
+    try:
+        return list(jax.local_devices(backend=running.device or default_device().platform))
     except RuntimeError:
         found = ", ".join(sorted({device.platform for device in jax.local_devices()}))
         raise InputError(
