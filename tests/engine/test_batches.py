@@ -20,7 +20,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxval
-from jaxval.engine.run import batches, checkpoint, cluster, devices
+from jaxval.engine.run import batches, checkpoint, cluster, devices, memory, on_worker
 from jaxval.engine.run.checkpoint import Checkpoint, Finished
 from jaxval.options.run import Running
 from tests.families import INSTRUMENT, LOSSES, fit, simulate, study_of
@@ -188,6 +188,51 @@ def test_a_killed_bootstrap_resumes_to_the_same_result_and_refuses_other_runs(fi
     assert not (tmp_path / ".checkpoint").exists()
 
 
+def test_a_bootstraps_checkpoint_knows_the_weights(tmp_path, monkeypatch):
+    monkeypatch.setattr(Checkpoint, "discard", lambda self: None)
+    even = pd.DataFrame({"respondent": range(9), "state": "2", "value": np.arange(9) / 10, "weight": 1.0})
+    uneven = even.assign(weight=1 + even["value"], other=2 - even["value"])
+
+    def run(tto, weights="weight"):
+        return fit({"tto": tto}, instrument="a=2", weights=weights, bootstrap=8, seed=1, checkpoint=tmp_path)
+
+    run(uneven)
+    assert any("resumed 8 of 8" in note for note in run(uneven[::-1]).notes)
+    one_changed = uneven.assign(weight=uneven["weight"].mask(uneven["respondent"] == 8, 1.81))  # its rank stays
+    for other in ((one_changed,), (uneven.assign(weight=uneven["other"]),), (even,), (uneven, "other"), (uneven, None)):
+        with pytest.raises(jaxval.InputError, match="from other data or options"):
+            run(*other)
+
+
+def test_results_that_cannot_fit_in_memory_are_refused_at_once_and_leave_no_checkpoint(tmp_path, monkeypatch):
+    monkeypatch.setattr(memory, "memory_limit", lambda: (memory._COPIES * 8 + memory._SCRATCH_BYTES) * 1000)
+    work = Squares()
+    with pytest.raises(jaxval.InputError, match=r"1,001 results need about .* Ask for well under 1,000"):
+        batches.run_batches(work, 1001, 10, Running(workers=1), Checkpoint(tmp_path, "a"))
+    assert len(work.computed) <= 20
+    assert len(batches.run_batches(Squares(), 1000, 10, Running(), Checkpoint(tmp_path, "b"))["square"]) == 1000
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no control groups")
+@pytest.mark.parametrize(
+    ("groups", "limits"),
+    [
+        ("0::/", {"memory.max": "5000"}),
+        ("0::/job/step", {"job/step/memory.max": "max", "job/memory.max": "5000", "memory.max": "9000"}),
+        ("4:memory:/docker/abc\n1:cpu:/", {"memory/memory.limit_in_bytes": "5000", "memory.max": "10"}),
+    ],
+    ids=["container", "batch job", "first version"],
+)
+def test_the_memory_is_the_least_that_any_control_group_allows(tmp_path, monkeypatch, groups, limits):
+    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    assert memory.memory_limit() > 1 << 28  # the machine's own
+    for name, text in {"own": groups, **limits}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    assert memory.memory_limit() == 5000
+
+
 def test_an_interrupted_simulation_resumes_to_the_same_result(tmp_path, monkeypatch):
     from jaxval.workflows.simulate.work import _Bound
 
@@ -268,6 +313,11 @@ def test_a_cluster_that_loses_a_worker_gives_the_single_process_result(files, ex
     pd.testing.assert_frame_equal(remote.quantities, simulate(*HYBRID, **options).quantities, atol=1e-6)
 
 
+def eventually(condition):
+    while not condition():  # or else the limit on every test ends it
+        time.sleep(0.01)
+
+
 class Binds(Squares):
     """Work that reports which copy of it computed each item, and takes its time."""
 
@@ -295,13 +345,48 @@ def test_a_cluster_waits_for_workers_sends_data_once_and_reports_its_own_loss(mo
         running = Running(scheduler=client)
         threading.Timer(1.5, local.scale, [2]).start()
         assert len(set(batches.run_batches(Binds(), 60, 1, running)["copy"])) <= 2
-        assert not any("jaxval" in name for name in local.scheduler.worker_plugins)
+        assert not client.list_datasets()
         assert "no workers" in capsys.readouterr().err
         found = batches.iterate_batches(Binds(), 10_000, 1, running, wanted=lambda start: start < 30)
         assert sorted(each.start for each in found) == list(range(30))  # those under way are not dropped
+        eventually(lambda: not on_worker._BOUND)
         with pytest.raises(jaxval.InputError, match="the cluster was lost"):
             for _ in batches.iterate_batches(Binds(), 10_000, 1, running):
                 local.sync(local.scheduler.close)
+
+
+@pytest.mark.long
+@sends_signals
+@pytest.mark.parametrize("frozen_after", [None, 3], ids=["at the start", "midway"])
+def test_a_frozen_worker_does_not_hold_up_the_run(monkeypatch, frozen_after):
+    import dask
+    from distributed import Client, LocalCluster
+
+    class Slow:  # local, so that it travels whole
+        def bind(self, device):
+            return lambda start, stop: time.sleep(0.02) or {"item": np.arange(start, stop)}
+
+    monkeypatch.setattr(cluster, "SILENCE_SECONDS", 2.0)
+    # Dask itself would never give the worker up, so a run that waited for it would not end.
+    patient = {"distributed.comm.timeouts.connect": "1h", "distributed.scheduler.worker-ttl": None}
+    with (
+        dask.config.set(patient),
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        running = Running(scheduler=client)
+        victim = min(client.run(os.getpid).values())
+        found = []
+        try:
+            if frozen_after is None:
+                os.kill(victim, signal.SIGSTOP)
+            for finished in batches.iterate_batches(Slow(), 40, 1, running):
+                found += finished.arrays["item"].tolist()
+                if len(found) == frozen_after:
+                    os.kill(victim, signal.SIGSTOP)
+        finally:
+            os.kill(victim, signal.SIGCONT)
+    assert sorted(found) == list(range(40))
 
 
 def test_an_unreachable_scheduler_and_an_absent_device_get_clear_errors(files, monkeypatch):
