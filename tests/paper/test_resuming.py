@@ -153,6 +153,7 @@ def test_another_jaxval_or_a_damaged_record_vouches_for_nothing(written, tmp_pat
         ("bayes = true\nbootstrap = 10", "does not combine"),
         ("bayes = true\npriors = { years = 1 }", "--priors years"),
         ("bayes = true\nbayes_model = 'plain'\npriors = { years = 1 }", "--priors years"),
+        ("bootstrap = 100_000_000", "of memory"),
         ("device = 'tpu'", "no such device"),
         ("bootstrap = 10\ncheckpoint = 'data/tto.csv'", "is a file"),
         ("instrument = 'x=3,y=3,z=3'", "do not line up"),
@@ -166,6 +167,7 @@ def test_a_mistake_in_the_last_step_is_found_before_the_first_fit(written, tmp_p
     file = written(f"{START}[models.first]\n[models.last]\n{last}")
     with (
         mock.patch.object(Problem, "estimate", side_effect=AssertionError),
+        mock.patch("jaxval.engine.run.memory.memory_limit", return_value=2**30),
         pytest.raises(jaxval.InputError, match=re.escape(message)),
     ):
         jaxval.run(file)

@@ -22,7 +22,7 @@ import jaxval
 from jaxval.answers.registry import kinds
 from jaxval.cautions import Caution, code_of
 from jaxval.errors import InputError
-from jaxval.files import user_path, write_files
+from jaxval.files import is_plain_name, user_path, write_files
 from jaxval.instruments import resolve
 from jaxval.results.result import Result, provenance
 from jaxval.results.storage import earlier_files, json_text
@@ -135,7 +135,7 @@ def _read_record(folder: Path) -> dict[str, Saved]:
             return {}
         results = {place: Saved(**saved) for place, saved in stored["results"].items()}
         names = [name for saved in results.values() for name, _ in saved.files.items()]
-        whole = stored["digest"] == _digest_of(stored["results"]) and all(Path(name).name == name for name in names)
+        whole = stored["digest"] == _digest_of(stored["results"]) and all(map(is_plain_name, names))
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return {}
     return results if whole else {}
@@ -153,7 +153,7 @@ def _digest_of(plain: Any) -> str:
 
 def _copy_files(source: Path, target: Path, saved: Saved, inputs: Iterable[str]) -> None:
     contents = {name: functools.partial(_copy, source / name, digest) for name, digest in saved.files.items()}
-    write_files(target, contents, inputs=inputs, stale=earlier_files(target))
+    write_files(target, contents, inputs=inputs, stale=functools.partial(earlier_files, target))
 
 
 def _copy(file: Path, digest: str, stream: BinaryIO) -> None:

@@ -10,6 +10,7 @@ from typing import NoReturn
 
 from jaxval.calls import computing
 from jaxval.data.study import Study
+from jaxval.engine.run.memory import require_room
 from jaxval.errors import InputError
 from jaxval.fitted.fit import Fit
 from jaxval.options.run import Running
@@ -23,6 +24,7 @@ from jaxval.workflows.fit.exclusions import with_exclusion_effects, without_excl
 from jaxval.workflows.paper.analysis_file import PlannedModel
 from jaxval.workflows.paper.finished import CHECKPOINTS
 
+_BYTES_PER_NUMBER = 8
 _OUTDATED = "from other data or options"  # in the refusal of a checkpoint
 
 
@@ -54,6 +56,9 @@ class ModelStep:
         """Refuse now whatever the fit would refuse, including a device or scheduler that is not there."""
         with errors_noting(self.study), computing(self.running):
             _check_model(self.problem, self.running)
+        # A mixture has more parameters than these, and is checked again once its first replicates show how many.
+        numbers = sum(map(len, self.problem.model.stage_names))
+        require_room(self.model.spec.bootstrap, numbers * _BYTES_PER_NUMBER, "bootstrap results")
         self._has_outdated_checkpoint()
 
     def _has_outdated_checkpoint(self) -> bool:
