@@ -53,7 +53,7 @@ FLAGS = {
     "none asc_none neither no_choice no_choice_cte status_quo sq",
 }
 ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth")
-_PICK_ENDS = ("", "dimension", "attribute", "item", "pick", "choice", "option")
+_PICK_ENDS = ("", "dimension", "attribute", "domain", "aspect", "item", "pick", "choice", "option")
 # Names that years also have, but so do response times, calendar years and task numbers.
 LOOSE_YEARS = ("t", "time", "year")
 SHORT_NAME = 8  # letters that SAS transport and SPSS portable files keep

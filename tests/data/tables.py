@@ -51,9 +51,11 @@ RANKINGS = (
     "ranks by number",
     "ranks by letter",
     "places hold numbers",
+    "places hold numbers from 0",
     "places hold letters",
     "places hold states",
     "only places",
+    "only ordinal places",
     "first two places",
     "best and worst",
     "best and worst of each task",
@@ -66,7 +68,7 @@ def rankings(layout, seed, tasks=36):
     every = np.array(list(itertools.product((1, 2, 3), repeat=5)))
     levels = np.array([rng.permutation(every)[:size] for _ in range(tasks)])
     states = np.array([[code(state) for state in task] for task in levels])
-    timed = layout != "only places" and rng.random() < 0.5
+    timed = not layout.startswith("only") and rng.random() < 0.5
     years = rng.choice([1.0, 4.0, 10.0], states.shape) * timed
     utility = (1 - (levels - 1).sum(axis=2) / 10) * (years if timed else 1)
     order = np.argsort(-utility - rng.gumbel(size=states.shape) / 30, axis=1)
@@ -86,12 +88,15 @@ def rankings(layout, seed, tasks=36):
     letters = np.array(list("ABCDEF"))
     marks = letters[:size] if layout == "ranks by letter" or layout.startswith("best") else range(1, size + 1)
     columns = {"id": _people(tasks)}
-    for at, mark in enumerate(marks if layout != "only places" else ()):
+    for at, mark in enumerate(marks if not layout.startswith("only") else ()):
         columns |= {f"state_{mark}": states[:, at]} | ({f"years_{mark}": years[:, at]} if timed else {})
     placed = np.take_along_axis(states, order, axis=1)
     cells = {"places hold numbers": order + 1, "places hold letters": letters[order], "only places": placed}
     cells |= {"places hold states": placed, "first two places": order[:, :2] + 1}
-    if layout.startswith("best"):
+    cells["places hold numbers from 0"] = order
+    if "ordinal" in layout:
+        columns |= dict(zip(("first", "second", "third", "fourth", "fifth", "sixth"), placed.T, strict=False))
+    elif layout.startswith("best"):
         columns |= {"best": letters[order[:, 0]], "worst": letters[order[:, -1]]}
     else:
         columns |= {f"rank_{mark}": own for mark, own in zip(marks, cells.get(layout, ranks).T, strict=False)}
@@ -206,6 +211,7 @@ VALUE_SETS = (
     "terms",
     "terms from a constant",
     "spelled terms",
+    "a column a term",
     "losses",
     "by dimension",
     "merged cells",
@@ -244,6 +250,7 @@ def value_set(layout, seed):
         "list": listed,
         "list with unconscious": pd.DataFrame([*listed.to_numpy(), ("Unconscious", -0.4)], columns=listed.columns),
         "terms": terms,
+        "a column a term": pd.DataFrame([terms["Utopia"].to_numpy()], columns=terms["term"].tolist()),
         "terms from a constant": pd.DataFrame([("Constant", 1.0), *terms.to_numpy()], columns=terms.columns),
         "spelled terms": pd.DataFrame(
             {"term": long["Attribute"] + " level " + long["Level"].astype(str), "coef": signed.ravel(), "SE": 0.01}

@@ -62,6 +62,7 @@ def test_a_state_far_above_full_health_is_refused(slip):
 @pytest.mark.parametrize(
     ("terms", "message"),
     [
+        (TERMS | {"Constant": -1}, "even the mildest problem"),
         (TERMS | {"Constant": 0.13}, "above the 1 of full health"),
         ({term: 100 * loss for term, loss in TERMS.items()}, "far below any published value"),
         ({term: -0.25 - loss for term, loss in TERMS.items()}, "step from the level before"),
@@ -298,6 +299,23 @@ def test_a_few_rankings_that_may_name_alternatives_are_warned_of(load):
     )
     assert not few.warnings
     assert "do not show that" in said(load("rank", frame, columns="rank=rank"))
+
+
+def test_rows_that_name_alternatives_are_warned_of(load):
+    long = tables.rankings("long", 0).frame
+    places = long.groupby(["id", "task"])["rank"].transform(lambda ranks: ranks.to_numpy().argsort() + 1)
+    assert "write each state's own rank" in said(load("rank", long.assign(rank=places)))
+
+
+def test_sets_of_rows_are_told_apart_by_a_column_of_any_name(load):
+    written = tables.best_worst("stacked sets", 0)
+    frame = written.frame.assign(asked=written.frame["BW"].map({1: "Best", -1: "Worst"})).drop(columns="BW")
+    assert load("bws", frame).tables["bws"]["worst"].tolist() == [row[3] for row in written.expected]
+
+
+def test_ranks_with_a_misspelt_column_do_not_name_alternatives(load):
+    frame = tables.rankings("ranks by number", 0).frame
+    assert "are not read" in said(load("rank", frame.rename(columns={frame.columns[-1]: "rnak"})))
 
 
 def test_best_and_worst_of_four_leave_a_tie_and_must_differ(load):

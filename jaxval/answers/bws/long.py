@@ -200,13 +200,13 @@ def _marks(table: Table) -> tuple[dict[str, tuple[str, np.ndarray]], bool]:
     for role in PICKS:
         if name := table.find(role):
             column = table.columns[name].with_texts(table.unanswered(name))
-            signed = column.where(lambda text: whole(text) == "-1") & (PLACES[role] < 0)
+            signed = column.where(lambda text: key_of(text) == "-1") & (PLACES[role] < 0)
             table.columns[name] = column.with_texts(signed, "1")
             marks[role] = table.claim(name, role), table.yes_no(name, blank=True) == 1
     if marks:
         return marks, False
     chosen = table.match(_CHOSEN_COLUMNS, "choice")
-    name = table.match(_PICK_COLUMNS, "pick") or chosen
+    name = table.match(_PICK_COLUMNS, "pick") or _column_of_pick_words(table) or chosen
     if name is None:
         return marks, False
     unmarked = table.unanswered(table.claim(name, "pick")) | table.columns[name].where(lambda text: whole(text) == "0")
@@ -219,6 +219,14 @@ def _marks(table: Table) -> tuple[dict[str, tuple[str, np.ndarray]], bool]:
         name = table.claim(chosen, "chosen")
         unmarked = table.yes_no(name, blank=True) != 1
     return {role: (name, (words == role) & ~unmarked) for role in PICKS if (words == role).any()}, in_sets
+
+
+def _column_of_pick_words(table: Table) -> str | None:
+    for name in unread_columns(table):
+        keys = {names.key(text) for text in table.columns[name].texts} - {""}
+        if {"best", "worst"} <= keys <= _PICK_WORDS.keys():
+            return name
+    return None
 
 
 def _check_unread_marks(table: Table, task: np.ndarray, marked: np.ndarray, dimension: np.ndarray) -> None:

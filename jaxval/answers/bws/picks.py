@@ -35,7 +35,7 @@ def names_dimensions(column: Column, instrument: Instrument) -> bool:
 
 def key_of(text: str) -> str:
     """A number keeps its sign and point, so that −1 and 1.2 name no dimension."""
-    return names.key(text) if any(map(str.isalpha, text)) else whole(text)
+    return names.key(text) if any(map(str.isalpha, text)) else whole(text.replace("−", "-"))
 
 
 def fitting_advice(texts: Iterable[str]) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,8 +16,9 @@ from jaxval.data.choices.sides import offered_sides, read_alternatives
 from jaxval.data.direction import DECISIVE, rough_utility, standard_score
 from jaxval.data.layouts.rivals import check_choices
 from jaxval.data.layouts.unread import check_sides
-from jaxval.data.layouts.wide import from_numbered, with_ranking
+from jaxval.data.layouts.wide import from_numbered, melt, with_ranking
 from jaxval.data.phrases import count, listed, rows_named
+from jaxval.data.states.codes import holds_codes
 from jaxval.data.states.columns import StateReader
 from jaxval.data.table import DOUBTFUL, Table
 from jaxval.errors import InputError
@@ -26,9 +28,10 @@ Places = dict[int, str]  # a place, from 1 for the best or from -1 for the worst
 _SUGGESTIVE = 1.4  # standard errors by which the other reading must lead, to be warned of
 _CLOSE = 0.6  # the agreement a pair when four pairs in five put the milder first
 _LEAST_GAIN = 4  # two pairs that change from disagreeing to agreeing
-_NUMBERED_PLACE = re.compile(
-    r"(?:rank|place|position|choice|preference|pref)(\d+)|(\d+)(?:st|nd|rd|th)(?:place|choice)?"
-)
+_NUMBERED_PLACES = (r"rank(\d+)", r"place(\d+)", r"(\d+)(?:st|nd|rd|th)(?:place|choice)?")
+# These may mean something else, such as the order on the screen, so they yield to a best and a worst.
+_LOOSE_PLACES = (r"position(\d+)", r"choice(\d+)", r"pref(?:erence)?(\d+)")
+_LEAST_CODE = 111  # a number from here on is a state
 
 
 def from_sides(table: Table, states: StateReader) -> Table:
@@ -37,9 +40,11 @@ def from_sides(table: Table, states: StateReader) -> Table:
         return table
     if not states.columns(table, "b"):
         melted = from_numbered(table, states, names.pick_spellings(1))
-        return table if melted is table or not states.columns(melted, "b") else from_sides(melted, states)
+        return from_sides(melted, states) if states.columns(melted, "b") else _from_placed_states(table)
     sides = offered_sides(table.trial(), states)
-    places = _numbered_places(table) or _picked_places(table)
+    stems = [stem for role in ("alternative", "rank") if (stem := table.account.stems.get(role))]
+    places = _numbered_places(table, [*(re.escape(stem) + r"(\d+)" for stem in stems), *_NUMBERED_PLACES])
+    places = places or _picked_places(table) or _numbered_places(table, _LOOSE_PLACES)
     if places and not _hold_ranks(table, states, places, len(sides)):
         shown, _, _ = read_alternatives(table, states, sides, risky=False)
         places = _picked_places(table) | places
@@ -49,6 +54,16 @@ def from_sides(table: Table, states: StateReader) -> Table:
         return table
     shown, _, _ = read_alternatives(table, states, sides, risky=False)
     return _stacked(table, shown, None, [table.claim(name, "rank") for name in ranked])
+
+
+def _from_placed_states(table: Table) -> Table:
+    """Columns such as first, second and third, which hold the states themselves."""
+    places = _picked_places(table)
+    in_order = len(places) > 1 and set(places) == set(range(1, len(places) + 1))
+    if not in_order or not all(holds_codes(table.columns[name]) for name in places.values()):
+        return table
+    table.note(f"read as wide, with one column a rank ({listed(places.values(), 3)}) and its state in the cells.")
+    return melt(with_ranking(table), [{"state": name} for name in places.values()], {"rank": list(places)})
 
 
 def _picked_places(table: Table) -> Places:
@@ -66,13 +81,13 @@ def _picked_places(table: Table) -> Places:
     return places
 
 
-def _numbered_places(table: Table) -> Places:
+def _numbered_places(table: Table, patterns: Sequence[str]) -> Places:
     """Columns such as rank1 and rank2, which may hold ranks or alternatives."""
-    stem = table.account.stems.get("alternative") or table.account.stems.get("rank")
-    pattern = re.compile(re.escape(stem) + r"(\d+)") if stem else _NUMBERED_PLACE
-    found = [(match, name) for name in table.columns if (match := pattern.fullmatch(names.key(name)))]
-    places = {int(match[match.lastindex or 1]): name for match, name in found}
-    return dict(sorted(places.items())) if sorted(places) == list(range(1, len(found) + 1)) else {}
+    for pattern in patterns:
+        places = {int(match[1]): name for name in table.columns if (match := re.fullmatch(pattern, names.key(name)))}
+        if places and sorted(places) == list(range(1, len(places) + 1)):
+            return dict(sorted(places.items()))
+    return {}
 
 
 def _hold_ranks(table: Table, states: StateReader, places: Places, size: int) -> bool:
@@ -84,14 +99,20 @@ def _hold_ranks(table: Table, states: StateReader, places: Places, size: int) ->
         return True
     columns = [table.columns[name].stored or table.columns[name] for name in places.values()]
     cells = np.column_stack([own.spread([parse_number(text) for text in own.texts], float) for own in columns])
-    filled = np.column_stack([~table.trial().unanswered(name) for name in places.values()])
-    if len(places) < size or 2 * (cells <= len(LETTERS)).sum() < filled.sum():
+    filled = np.column_stack([~table.unanswered(name) for name in places.values()])
+    if 2 * (cells < _LEAST_CODE).sum() < filled.sum():
         return False
     cells[~filled] = np.nan
+    from_0 = not (cells == size).any() and ((cells == 0).sum(axis=1) == filled.any(axis=1)).all()
+    cells = cells + 1 if from_0 else np.where(cells == 0, np.nan, cells)
     ordered = np.sort(cells, axis=1)
-    if (ordered[:, 1:] == ordered[:, :-1]).any() or not np.isin(cells[filled], range(1, size + 1)).all():
+    if (ordered[:, 1:] == ordered[:, :-1]).any() or not np.isin(cells[~np.isnan(cells)], range(1, size + 1)).all():
         return True
-    return _ranks_follow_severity(table, states, list(places.values()), cells, stem)
+    padded = np.pad(cells, ((0, 0), (0, size - len(places))), constant_values=np.nan)
+    if _ranks_follow_severity(table, states, list(places.values()), padded, stem):
+        return True
+    table.columns.update({name: Column.of(name, own) for name, own in zip(places.values(), cells.T, strict=True)})
+    return False
 
 
 def _ranks_follow_severity(table: Table, states: StateReader, columns: list[str], cells: np.ndarray, stem: str) -> bool:
@@ -102,12 +123,12 @@ def _ranks_follow_severity(table: Table, states: StateReader, columns: list[str]
     except InputError:
         return True
     utility = rough_utility(states.from_best(shown.codes), shown.years)
-    as_places = np.full(cells.shape, np.nan)
-    task, place = np.nonzero(~np.isnan(cells))
-    as_places[task, cells[task, place].astype(int) - 1] = place + 1
+    as_places = _inverse(cells)
     agreement = _agreement(as_places, utility)
     gain = agreement - _agreement(cells, utility)
     lead = standard_score(gain)
+    if len(columns) < len(sides):
+        return lead <= -_SUGGESTIVE  # ranks would have a column for every alternative, unless one is misspelt
     # A few rankings cannot lead by many standard errors, but can follow severity closely under one reading alone.
     close = gain.sum() >= _LEAST_GAIN and agreement.mean() >= _CLOSE * math.comb(len(sides), 2)
     as_ranks = f"--columns rank={stem}"
@@ -128,6 +149,27 @@ def _ranks_follow_severity(table: Table, states: StateReader, columns: list[str]
             DOUBTFUL,
         )
     return True
+
+
+def check_rows_hold_ranks(table: Table, name: str, ranks: np.ndarray, utility: np.ndarray) -> None:
+    """The same test for one row an alternative. Arrays have shape (rankings, alternatives)."""
+    if (np.sort(ranks, axis=1) != np.arange(1, ranks.shape[1] + 1)).any():
+        return
+    agreement = _agreement(_inverse(ranks), utility)
+    if agreement.sum() > 0 and standard_score(agreement - _agreement(ranks, utility)) >= DECISIVE:
+        table.warn(
+            f"{table.called(name)} is read as the rank of its row's state, but milder states come first if a ranking's "
+            "first row gives the number of its best alternative, and so on. If so, write each state's own rank.",
+            DOUBTFUL,
+        )
+
+
+def _inverse(cells: np.ndarray) -> np.ndarray:
+    """Each alternative's rank, from the number of the alternative in each place."""
+    ranks = np.full(cells.shape, np.nan)
+    task, place = np.nonzero(~np.isnan(cells))
+    ranks[task, cells[task, place].astype(int) - 1] = place + 1
+    return ranks
 
 
 def _agreement(ranks: np.ndarray, utility: np.ndarray) -> np.ndarray:

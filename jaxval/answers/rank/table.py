@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxval.answers.rank.layouts import from_marks, from_sides, has_marks
+from jaxval.answers.rank.layouts import check_rows_hold_ranks, from_marks, from_sides, has_marks
 from jaxval.data import names
 from jaxval.data.cells import looks_like_missing_code, whole
 from jaxval.data.choices.durations import read_durations
-from jaxval.data.direction import DECISIVE, severity_trend
+from jaxval.data.direction import DECISIVE, rough_utility, severity_trend
 from jaxval.data.guesses import varies_within
 from jaxval.data.layouts.flags import flag_column, read_flags, warn_of_opt_out
 from jaxval.data.layouts.unread import check_rows
@@ -230,6 +230,11 @@ def _read(table: Table, states: StateReader, answers: dict[str, str]) -> dict[st
             "shown, and worse than all ranked states. Remove the rows if they were not shown."
         )
     check_rows(table=table, kind="rank", codes=codes, tasks=ranking, places=[place], answer=table.columns[name].codes)
+    sizes = np.bincount(ranking)
+    if table.columns[name].sources is None and sizes.min() == sizes.max() <= len(names.SIDES):
+        rows = np.argsort(ranking, kind="stable").reshape(len(sizes), -1)
+        utility = rough_utility(states.from_best(codes)[rows], years["years"][rows] if years else None)
+        check_rows_hold_ranks(table, name, ranks[rows], utility)
     _check_zeros(table, name, states.from_best(codes), ranks)
     correlation, z = severity_trend(states.from_best(codes), ranks)
     if z <= -DECISIVE:

@@ -34,7 +34,7 @@ class TradeOffReader(Reader):
 
     def require_columns(self, table: Table, answers: AnswerColumns, required: bool) -> None:
         if required and not answers:
-            raise table.absent("value", ', nor "years", nor "lower" and "upper"')
+            raise table.absent("value", ', nor "years", nor "lower" and "upper", to give one row an answer')
         super().require_columns(table, answers, required)
 
     def usable_rows(self, table: Table, states: StateReader, answers: AnswerColumns) -> Table:

@@ -32,6 +32,11 @@ class ChoiceReader(Reader):
     def answer_columns(self, table: Table) -> AnswerColumns:
         return choice_answer_columns(table)
 
+    def require_columns(self, table: Table, answers: AnswerColumns, required: bool) -> None:
+        if required and not answers and table.named("best") and table.named("worst"):
+            raise table.absent("choice", remedy="The best and the worst alternative of each task are read by --rank.")
+        super().require_columns(table, answers, required)
+
     def tasks(self, table: Table, states: StateReader, required: bool) -> Tasks:
         table = self.reshape(table, states)
         if is_long(table, states):

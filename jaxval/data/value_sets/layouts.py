@@ -53,11 +53,15 @@ def _of_instrument(table: Table, instrument: Instrument) -> Terms | None:
     for name in worded:
         if _levels_named(terms := Terms(table, name, instrument)):
             return terms
+    if len(table) == 1 and any(names.key(name) in level_keys(instrument) for name in table.columns):
+        numbers = [name for name, column in table.columns.items() if parse_number(column.text(0)) is not None]
+        across = Terms(_melted(table, numbers, _TERM), _TERM, instrument) if numbers else None
+        return across if across and _levels_named(across) else None
     known = dimension_keys(instrument)
     size = len(instrument.levels)
     level = table.match(_LEVEL_NAMES, "level")
     for name in worded:
-        if len({known.get(names.key(text)) for text in table.columns[name].texts} - {None}) == size:
+        if 2 * len({known.get(names.key(text)) for text in table.columns[name].texts} - {None}) > size:
             by_level = [own for own in table.columns if level_in(own, instrument)]
             if level is None and len(by_level) > 1:
                 return _joined(_melted(table, by_level, "level"), name, "level", instrument)
@@ -73,7 +77,7 @@ def _has_fractions(column: Column) -> bool:
 
 
 def _melted(table: Table, columns: list[str], role: str) -> Table:
-    """A grid of dimensions by levels, with one row a cell."""
+    """One row for each cell of these columns, with its column's name in a column `role`."""
     return melt(replace(table, notes=[]), [{"coefficient": name} for name in columns], {role: columns})
 
 

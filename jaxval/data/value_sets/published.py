@@ -23,7 +23,7 @@ from jaxval.data.value_sets.sense import ROUNDING, check_formula
 from jaxval.errors import InputError
 from jaxval.instruments import DEAD, Instrument
 
-_START = ("startvalue", "fullhealth", "perfecthealth")
+_START = ("startvalue", "fullhealth", "perfecthealth", "fullhealth11111")
 _CONSTANT = ("intercept", "constant", "const", "cons")
 _LEAST_START = 0.5  # no loss that every problem brings is as large
 

@@ -17,6 +17,7 @@ HIGHEST_VALUE = 1.5
 _LAST_DIGIT = 0.005
 _FAR_ABOVE = 0.1  # more than sampling error puts a state with problems above full health
 _LOWEST_VALUE = -2.0  # published value sets end above -1.5
+_LOWEST_MILD_STATE = 0.4
 _LOWEST_FULL_HEALTH = 0.8  # the means of patients' own ratings put it near 0.9
 
 
@@ -44,7 +45,14 @@ def check_formula(table: Table, column: str, formula: Formula) -> None:
             f"Coefficients are added to the row StartValue, so check the signs of {listed(gains)}."
         )
     _check_range(table, column, instrument, np.array(instrument.codes(levels), dtype=object), values)
-    _check_steps(table, column, instrument, values[1 : 1 + len(instrument.level_pairs)])
+    one_problem = values[1 : 1 + len(instrument.level_pairs)]
+    if one_problem.max() < _LOWEST_MILD_STATE:
+        table.warn(
+            f"by column {table.called(column)}, even the mildest problem gives a value of {one_problem.max():.3f}. "
+            "Check the constant, and that the scale has 1 for full health and 0 for dead.",
+            DOUBTFUL,
+        )
+    _check_steps(table, column, instrument, one_problem)
 
 
 def check_listing(table: Table, column: str, instrument: Instrument, codes: np.ndarray, values: np.ndarray) -> None:
