@@ -153,11 +153,11 @@ class Instrument:
             return (0,) * len(self.levels)
         hyphened = "-" in text or (len(self.levels) == 1 and max(self.levels) > 9)
         parts = text.split("-") if hyphened else list(text)
-        if not parts or not all(part.isascii() and part.isdigit() for part in parts):
+        if not parts or not text.isascii() or not all(map(str.isdigit, parts)):
             raise InputError(f'"{code}" is not a state: expected a code such as {self.worst}, or "dead".')
         if len(parts) != len(self.levels):
             raise InputError(f"{code} has {len(parts)} dimensions, but {self.name} has {len(self.levels)}.")
-        levels = tuple(int(part) for part in parts)
+        levels = tuple(map(int, parts))
         for level, count, description in zip(levels, self.levels, self.descriptions, strict=True):
             if not 1 <= level <= count:
                 raise InputError(f"{code} has level {level} on {description}, but {self.name} has {count} levels.")

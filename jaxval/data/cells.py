@@ -69,7 +69,7 @@ def says_no_answer(text: str) -> bool:
 
 def parse_number(text: str, decimal: str | None = None) -> float | None:
     """The number in a cell, or None. `decimal` settles cells such as 1,234; without it their mark is a decimal one."""
-    if text.isascii() and text.isdigit():
+    if text.isascii() and (text.isdigit() or (text.startswith(("0.", "-0.")) and text.partition(".")[2].isdigit())):
         return float(text)
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
@@ -83,7 +83,7 @@ def parse_number(text: str, decimal: str | None = None) -> float | None:
 
 def is_either(text: str) -> bool:
     """Whether a cell's mark could be a decimal mark or could group thousands."""
-    return bool(_EITHER.fullmatch(text))
+    return text[-4:-3] in ".," and bool(_EITHER.fullmatch(text))
 
 
 def decimal_marks(texts: Sequence[str]) -> set[str]:
@@ -99,6 +99,8 @@ def parse_yes_no(text: str) -> float | None:
 
 def whole(text: str) -> str:
     """Text without the decimal part that exports add to whole numbers."""
+    if not text.endswith("0"):
+        return text
     match = re.fullmatch(r"([+-]?\d+)[.,]0+", text)
     return match[1] if match else text
 

@@ -98,7 +98,13 @@ def standard_score(differences: np.ndarray) -> float:
 
 def severity_trend(codes: np.ndarray, answers: np.ndarray) -> tuple[float, float]:
     """The rank correlation of answers with the sum of levels, and how many standard errors that is from zero."""
-    return rank_correlation(level_matrix(codes).sum(axis=1), answers)
+    return rank_correlation(level_sums(codes), answers)
+
+
+def level_sums(codes: np.ndarray) -> np.ndarray:
+    """NaN for dead and for absent states."""
+    index, distinct = pd.factorize(np.asarray(codes, dtype=object))
+    return np.asarray(level_matrix(distinct).sum(axis=1)[index])
 
 
 def rank_correlation(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:

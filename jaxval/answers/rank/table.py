@@ -230,13 +230,14 @@ def _read(table: Table, states: StateReader, answers: dict[str, str]) -> dict[st
             "shown, and worse than all ranked states. Remove the rows if they were not shown."
         )
     check_rows(table=table, kind="rank", codes=codes, tasks=ranking, places=[place], answer=table.columns[name].codes)
+    from_best = states.from_best(codes)
     sizes = np.bincount(ranking)
     if table.columns[name].sources is None and sizes.min() == sizes.max() <= len(names.SIDES):
         rows = np.argsort(ranking, kind="stable").reshape(len(sizes), -1)
-        utility = rough_utility(states.from_best(codes)[rows], years["years"][rows] if years else None)
+        utility = rough_utility(from_best[rows], years["years"][rows] if years else None)
         check_rows_hold_ranks(table, name, ranks[rows], utility)
-    _check_zeros(table, name, states.from_best(codes), ranks)
-    correlation, z = severity_trend(states.from_best(codes), ranks)
+    _check_zeros(table, name, from_best, ranks)
+    correlation, z = severity_trend(from_best, ranks)
     if z <= -DECISIVE:
         table.warn(
             f"worse states have better ranks in {table.called(name)} (rank correlation {correlation:.2f}). "

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxval.data.cells import NOISE, Column, looks_like_missing_code, parse_yes_no
 from jaxval.data.choices.durations import read_years
-from jaxval.data.direction import DECISIVE, severity_trend
+from jaxval.data.direction import DECISIVE, level_sums, rank_correlation, severity_trend
 from jaxval.data.layouts.rivals import check_numbers
 from jaxval.data.layouts.unread import distinct_numbers
 from jaxval.data.layouts.wide import from_state_headers
@@ -160,10 +160,11 @@ def _years(table: Table, name: str, codes: np.ndarray) -> dict[str, np.ndarray]:
     flag = table.require("worse_than_dead")
     worse = table.yes_no(flag, blank=True)
     table.refuse(np.isnan(worse) & ~np.isnan(years), flag, "it is missing. Write 1 if worse than dead, else 0.")
-    if severity_trend(codes, worse)[1] <= -DECISIVE:
+    severity = level_sums(codes)
+    if rank_correlation(severity, worse)[1] <= -DECISIVE:
         cause = "milder states are more often worse than dead. Write 1 if worse than dead, else 0."
         table.warn(f"as {table.called(flag)} is read, {cause}", REVERSED)
-    elif severity_trend(codes, np.where(worse == 0, years, np.nan))[1] >= DECISIVE:
+    elif rank_correlation(severity, np.where(worse == 0, years, np.nan))[1] >= DECISIVE:
         cause = "worse states get more years. Give the years in full health, and not those that were given up."
         table.warn(f"in {table.called(name)}, {cause}", REVERSED)
     return {"years": years, "worse_than_dead": worse == 1}

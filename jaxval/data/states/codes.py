@@ -37,9 +37,11 @@ def plain_code(text: str) -> str:
 
 def levels_of(code: str) -> list[int]:
     """The levels in a plain code; none for dead, or for text that is no state."""
-    if not re.fullmatch(r"\d{1,2}(?:-\d{1,2})+|\d+", code, re.ASCII):
+    if code.isascii() and code.isdigit():
+        return list(map(int, code))
+    if not re.fullmatch(r"\d{1,2}(?:-\d{1,2})+", code, re.ASCII):
         return []
-    return [int(level) for level in (code.split("-") if "-" in code else code)]
+    return [int(level) for level in code.split("-")]
 
 
 def is_code(text: str) -> bool:

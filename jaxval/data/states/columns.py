@@ -288,7 +288,11 @@ class StateReader:
         return self.instrument
 
     def _rows_by_code(self) -> Counter[str]:
-        return sum((Counter(codes.spread(codes.distinct).tolist()) for _, _, codes in self._pending), Counter())
+        seen: Counter[str] = Counter()
+        for _, _, codes in self._pending:
+            for code, rows in zip(codes.distinct, np.bincount(codes.codes).tolist(), strict=False):
+                seen[code] += rows
+        return +seen
 
     def _check_names(self) -> None:
         spellings: dict[str, str] = {}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -208,19 +208,18 @@ def _coefficients(table: Table, column: str | None) -> str:
 
 def _rows_of_states(table: Table, states: StateReader) -> Table:
     """Without the row for unconscious, one for dead that has no code, and footnotes."""
-    apart = np.zeros(len(table), dtype=bool)
-    dead = np.zeros(len(table), dtype=bool)
-    numbered = np.zeros(len(table), dtype=bool)
-    for column in table.columns.values():
-        if column.numeric:
-            numbered |= ~column.empty()
-            continue
-        apart |= column.where(is_unconscious)
-        dead |= column.where(lambda text: plain_code(text) == DEAD)
-        numbered |= column.where(lambda text: parse_number(text) is not None or is_code(text))
-    if are_names(map(plain_code, table.columns[states.columns(table)[0]].texts)):
+    first = table.columns[states.columns(table)[0]]
+    apart = ~first.where(lambda text: text[:1].isdecimal())
+    if not apart.any() or are_names(map(plain_code, first.texts)):
         return table
-    apart |= (dead & states.blank(table)) | ~numbered
+    odd = table.take(apart)
+
+    def any_cell(test: Callable[[str], object]) -> np.ndarray:
+        return np.asarray(np.any([column.where(test) for column in odd.columns.values()], axis=0))
+
+    dead = any_cell(lambda text: plain_code(text) == DEAD) & states.blank(odd)
+    footnote = ~any_cell(lambda text: parse_number(text) is not None or is_code(text))
+    apart[apart] = any_cell(is_unconscious) | dead | footnote
     if not apart.any() or apart.all():
         return table
     table.note(f"skipped {rows_named(table.rows[apart])}, with no state of the instrument.")

@@ -82,7 +82,8 @@ def read_patients(
     people = _people(table)
     groups = _groups(table, by)
     if not isinstance(instrument, NamedStates):
-        levels = instrument.parse_all(states[~missing & (states != DEAD)])
+        index, distinct = pd.factorize(states[~missing & (states != DEAD)])
+        levels = instrument.parse_all(distinct)[index]
         _check_version(table, reader, instrument, levels)
         _check_direction(table, reader, instrument, levels)
         _check_other_states(table, reader, instrument, states)
