@@ -12,7 +12,7 @@ import jaxval
 from benchmarks.harness import Figure, timed
 from benchmarks.peers import jags
 from benchmarks.support import rowen_study
-from jaxval.people.bayes.checks import mixing_table
+from jaxval.bayes.checks import mixing_table
 
 # Chance alone takes one of 25 normal differences past this in under 1 run of 500.
 LIMIT = 4.0

@@ -13,12 +13,15 @@ from benchmarks.harness import Figure, best_of, peer_best, require_equal, timed
 from benchmarks.peers import mixed_logits
 from jaxval.engine.estimators.estimate import Estimate
 from jaxval.engine.estimators.likelihood import MaximumLikelihood
-from jaxval.engine.estimators.monte_carlo import SimulatedLikelihood, spread_start
+from jaxval.engine.estimators.monte_carlo import SimulatedLikelihood
 from jaxval.engine.optimise.newton import Bounds
 from jaxval.engine.run.devices import computing_on
+from jaxval.models.people.logit_draws import MixedLogit, draws_for, seats_of
+from jaxval.models.people.normal import Spread
 from jaxval.numerics.sparse import Sparse
+from jaxval.numerics.terms import Likelihood
 from jaxval.numerics.trees import Array, pytree
-from jaxval.people.mixed.model import MixedLogit, panels_of
+from jaxval.people.normal.search import spread_start
 
 ATTRIBUTES = ["pf", "cl", "loc", "wk", "tod", "seas"]
 DRAWS = 512
@@ -63,14 +66,16 @@ class Logit:
 def fit_jaxval(choices: Choices, draws: int, seed: int = 0) -> Estimate:
     """The whole job: the logit start, the draws, the climb, and errors from the exact Hessian."""
     (tasks, suppliers, size), people = choices.attributes.shape, int(choices.respondent.max()) + 1
-    utility, weights, task, random = Linear(choices.attributes), np.ones(people), np.arange(tasks), np.arange(size)
+    utility, weights, task = Linear(choices.attributes), np.ones(people), np.arange(tasks)
     tally = Sparse(task * suppliers + choices.choice, choices.respondent, np.ones(tasks), (tasks * suppliers, people))
     with computing_on(None):
         pooled = MaximumLikelihood(Logit(utility), tally, np.zeros(size), Bounds.none(size)).fit(weights)
-        panels = panels_of(choices.respondent, task, choices.choice, np.ones((tasks, suppliers), bool))
-        terms = MixedLogit(utility, random, panels, (), size, people).drawn(draws, (seed,))
-        start = spread_start(pooled, Bounds.none(size), random, False, tasks)
-        estimate = SimulatedLikelihood.of(terms, people, *start).fit(weights)
+        seats, spread = seats_of(choices.respondent), Spread(size, tuple(range(size)))
+        panels = tuple(each.panel(task, choices.choice, np.ones((tasks, suppliers), bool)) for each in seats)
+        terms = MixedLogit(utility, panels, draws_for(seats, size, draws, (seed,)), spread, people)
+        start, information = spread_start(pooled.params, np.linalg.inv(pooled.preconditioner), spread, tasks)
+        likelihood = Likelihood.one_term_each(terms, people)
+        estimate = SimulatedLikelihood.of(likelihood, start, Bounds.none(spread.size), information).fit(weights)
     assert isinstance(estimate, Estimate)
     return estimate
 

@@ -184,7 +184,7 @@ def check(
     header_row : int | None, default None
         The row that holds the column names. Otherwise detected.
     skip_rows : str | int | Iterable[str | int], default ()
-        Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 for one table.
+        Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 or value_set=2 for one table.
     encoding : str | None, default None
         The encoding of text, such as utf-8 or cp1252. Otherwise detected.
     separator : str | None, default None
@@ -278,7 +278,7 @@ def compare(
     header_row : int | None, default None
         The row that holds the column names. Otherwise detected.
     skip_rows : str | int | Iterable[str | int], default ()
-        Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 for one table.
+        Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 or value_set=2 for one table.
     encoding : str | None, default None
         The encoding of text, such as utf-8 or cp1252. Otherwise detected.
     separator : str | None, default None
@@ -466,7 +466,7 @@ def design(
     header_row : int | None, default None
         The row that holds the column names. Otherwise detected.
     skip_rows : str | int | Iterable[str | int], default ()
-        Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 for one table.
+        Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 or value_set=2 for one table.
     encoding : str | None, default None
         The encoding of text, such as utf-8 or cp1252. Otherwise detected.
     separator : str | None, default None
@@ -595,7 +595,7 @@ def draw_study(
     labels : str | Iterable[str], default ()
         Respondent columns that hold labels, even if they are numbers. interviewer and block always do.
     mixed : Literal['independent', 'correlated'] | None, default None
-        Panel mixed logit of the choices.
+        Each person has their own normal losses: for choices, the panel mixed logit.
     mixed_terms : str | Iterable[str], default ()
         The losses that differ between people. Default: all.
     mixed_draws : int | None, default None
@@ -744,7 +744,7 @@ def draw_study(
     header_row : int | None, default None
         The row that holds the column names. Otherwise detected.
     skip_rows : str | int | Iterable[str | int], default ()
-        Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 for one table.
+        Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 or value_set=2 for one table.
     encoding : str | None, default None
         The encoding of text, such as utf-8 or cp1252. Otherwise detected.
     separator : str | None, default None
@@ -807,7 +807,7 @@ def export(
     header_row : int | None, default None
         The row that holds the column names. Otherwise detected.
     skip_rows : str | int | Iterable[str | int], default ()
-        Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 for one table.
+        Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 or value_set=2 for one table.
     encoding : str | None, default None
         The encoding of text, such as utf-8 or cp1252. Otherwise detected.
     separator : str | None, default None
@@ -946,7 +946,7 @@ def fit(
     labels : str | Iterable[str], default ()
         Respondent columns that hold labels, even if they are numbers. interviewer and block always do.
     mixed : Literal['independent', 'correlated'] | None, default None
-        Panel mixed logit of the choices.
+        Each person has their own normal losses: for choices, the panel mixed logit.
     mixed_terms : str | Iterable[str], default ()
         The losses that differ between people. Default: all.
     mixed_draws : int | None, default None
@@ -1127,7 +1127,7 @@ def fit(
     header_row : int | None, default None
         The row that holds the column names. Otherwise detected.
     skip_rows : str | int | Iterable[str | int], default ()
-        Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 for one table.
+        Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 or value_set=2 for one table.
     encoding : str | None, default None
         The encoding of text, such as utf-8 or cp1252. Otherwise detected.
     separator : str | None, default None
@@ -1170,7 +1170,9 @@ def plot(result: Any, name: str | None = None) -> Figure:
 def run(file: str | PathLike[str], *, out: str | Path | None = None) -> Analysis:
     """Fit, validate, tabulate and export the models of a TOML file. `out` replaces the file's own.
 
-    Results are written only when every step is done, so a failure leaves those of an earlier run as they were.
+    All that can be checked is checked before the first fit. Results are put in place only when every step is done, so
+    a failure leaves those of an earlier run as they were. A later run repeats no model or validation that was finished,
+    unless its data, its options or jaxval have changed.
     """
 
 def score(
@@ -1222,7 +1224,7 @@ def score(
     header_row : int | None, default None
         The row that holds the column names. Otherwise detected.
     skip_rows : str | int | Iterable[str | int], default ()
-        Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 for one table.
+        Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 or value_set=2 for one table.
     encoding : str | None, default None
         The encoding of text, such as utf-8 or cp1252. Otherwise detected.
     separator : str | None, default None
@@ -1381,7 +1383,7 @@ def simulate(
     labels : str | Iterable[str], default ()
         Respondent columns that hold labels, even if they are numbers. interviewer and block always do.
     mixed : Literal['independent', 'correlated'] | None, default None
-        Panel mixed logit of the choices.
+        Each person has their own normal losses: for choices, the panel mixed logit.
     mixed_terms : str | Iterable[str], default ()
         The losses that differ between people. Default: all.
     mixed_draws : int | None, default None
@@ -1516,7 +1518,7 @@ def simulate(
     header_row : int | None, default None
         The row that holds the column names. Otherwise detected.
     skip_rows : str | int | Iterable[str | int], default ()
-        Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 for one table.
+        Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 or value_set=2 for one table.
     encoding : str | None, default None
         The encoding of text, such as utf-8 or cp1252. Otherwise detected.
     separator : str | None, default None
@@ -1696,7 +1698,7 @@ def validate(
     labels : str | Iterable[str], default ()
         Respondent columns that hold labels, even if they are numbers. interviewer and block always do.
     mixed : Literal['independent', 'correlated'] | None, default None
-        Panel mixed logit of the choices.
+        Each person has their own normal losses: for choices, the panel mixed logit.
     mixed_terms : str | Iterable[str], default ()
         The losses that differ between people. Default: all.
     mixed_draws : int | None, default None
@@ -1847,7 +1849,7 @@ def validate(
     header_row : int | None, default None
         The row that holds the column names. Otherwise detected.
     skip_rows : str | int | Iterable[str | int], default ()
-        Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 for one table.
+        Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 or value_set=2 for one table.
     encoding : str | None, default None
         The encoding of text, such as utf-8 or cp1252. Otherwise detected.
     separator : str | None, default None

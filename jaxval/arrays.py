@@ -15,9 +15,9 @@ See docs/reference/extending.md.
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Unpack
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
@@ -25,37 +25,42 @@ import numpy as np
 
 from jaxval.answers.registry import take_tables
 from jaxval.calls import Source, announce, computing
-from jaxval.cautions import Caution, with_codes
-from jaxval.engine.estimators.estimate import TermFunction
-from jaxval.engine.estimators.likelihood import MaximumLikelihood
+from jaxval.cautions import Caution
+from jaxval.engine.estimators.estimate import clustered_covariance
+from jaxval.engine.estimators.nearby import with_bounds_held
 from jaxval.engine.optimise import pure_newton
-from jaxval.engine.optimise.newton import Bounds
-from jaxval.errors import FitError, InputError
-from jaxval.models.anchors import Valuation
+from jaxval.errors import InputError
 from jaxval.models.forms import Form, StateValues, WithCovariates
 from jaxval.numerics.compiling import program
-from jaxval.numerics.trees import Array, pytree, static
+from jaxval.numerics.linalg import generalised_inverse
+from jaxval.numerics.trees import Array
 from jaxval.numerics.tuned.tricks import NO_TARGET, aimed_at
 from jaxval.options.declaring import flag_name, split_options
 from jaxval.options.keywords import BuildOptions
 from jaxval.options.reading import Reading
 from jaxval.options.run import Running
 from jaxval.options.signatures import takes
+from jaxval.options.simulate import Simulating
 from jaxval.options.spec import Spec
 from jaxval.options.thresholds import Thresholds
-from jaxval.people.classes.population import ClassEstimate
-from jaxval.people.classes.pure import named_classes
-from jaxval.people.mixed.population import MixedEstimate
-from jaxval.people.mixed.pure import named_mixed
-from jaxval.people.registry import people_differ, population_of
-from jaxval.people.views import View
-from jaxval.problem.problem import Problem, require
-from jaxval.problem.pure_model import Answers, NamedModel, PureJointModel, PureModel, free_parameters
-from jaxval.problem.unused import unused_options
+from jaxval.problem.problem import Problem
 from jaxval.workflows.fit.entry import read_study
 from jaxval.workflows.fit.exclusions import without_excluded
+from jaxval.workflows.pure import Data, Model, model_of, require_float64
+from jaxval.workflows.simulate.plan import plan_study, planned_problem
 
-__all__ = ["Data", "Model", "build", "loglik", "maximise", "parameters", "respondent_logliks", "simulate", "values"]
+__all__ = [
+    "Data",
+    "Model",
+    "build",
+    "covariance",
+    "loglik",
+    "maximise",
+    "parameters",
+    "respondent_logliks",
+    "simulate",
+    "values",
+]
 
 _OF_INFERENCE = (
     "se",
@@ -71,75 +76,6 @@ _OF_INFERENCE = (
 )
 
 
-@pytree
-class Data:
-    """A study's tasks, answers and model. Only `answers` and `with_answers` are public."""
-
-    _model: PureModel
-    _answers: Answers
-    _totals: Array  # of the likelihood's terms, for these answers under `_weights`
-    _weights: Array
-    _bounds: Bounds
-    _valuation: Valuation
-    _anchoring: Array  # the estimates of the anchor's own stage
-    _view: View | None  # if people differ: from all the estimates, the mean model's and further quantities
-    _is_sd: tuple[bool, ...] = static()  # the models hold each of these parameters as its square
-    _reported: tuple[int, ...] = static()  # which of the valuation's parameters a fit reports
-    _further: int = static()  # how many of the view's further quantities it reports
-
-    @property
-    def answers(self) -> dict[str, dict[str, Array]]:
-        """Arrays by kind of table and by name, with one row for each answer."""
-        return {kind: dict(columns) for kind, columns in self._answers.items()}
-
-    def with_answers(self, answers: Mapping[str, Mapping[str, Array]]) -> Data:
-        """The same tasks with other answers, laid out as `answers` is."""
-        _require_float64()
-        given = {kind: dict(columns) for kind, columns in answers.items()}
-        wanted = jax.tree.map(jnp.shape, self.answers)
-        if jax.tree.map(jnp.shape, given) != wanted:
-            raise InputError(f"The answers must have the names and shapes of data.answers: {wanted}.")
-        given = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), given, self.answers)
-        model = self._model.for_other_answers()
-        return replace(self, _model=model, _answers=given, _totals=model.totals(given, self._weights))
-
-    def _likelihood(self, weights: Array | None) -> tuple[TermFunction, Array]:
-        totals = self._totals if weights is None else self._model.totals(self._answers, weights)
-        return self._model.likelihood(self._answers)[0], totals
-
-    def _free(self, params: Array) -> Array:
-        return jnp.where(np.array(self._is_sd), params**2, params)
-
-    def _estimates(self, params: Array) -> tuple[Array, Array]:
-        """What the valuation takes, and the reported terms that say how people differ."""
-        estimates = jnp.concatenate([self._free(params), self._anchoring])
-        if self._view is None:
-            return estimates, jnp.zeros(0)
-        mean, further = self._view(estimates)
-        return mean, further[: self._further]
-
-    def __repr__(self) -> str:
-        rows = {kind: len(next(iter(columns.values()))) for kind, columns in self._answers.items()}
-        return f"Data({', '.join(f'{kind}: {count:,} rows' for kind, count in rows.items())})"
-
-
-@dataclass(frozen=True, eq=False)
-class Model:
-    """What `build` returns."""
-
-    names: tuple[str, ...]  # of the entries of a parameter vector
-    start: np.ndarray  # the estimate that `fit` finds
-    respondents: tuple[str, ...]  # their labels, in the order of `weights` and `respondent_logliks`
-    weights: np.ndarray
-    terms: tuple[str, ...]  # of the entries of `parameters`
-    nodes: int  # of the quadrature over a random effect; 0 if there is none
-    data: Data
-    warnings: tuple[str, ...]
-
-    def __repr__(self) -> str:
-        return f"Model({len(self.names)} parameters, {len(self.respondents):,} respondents, {self.data})"
-
-
 @takes(Spec, Thresholds, Reading, Running, skip=_OF_INFERENCE)
 def build(
     tto: Source = None,
@@ -148,18 +84,33 @@ def build(
     risk: Source = None,
     sg: Source = None,
     stacked: Source = None,
+    *,
+    free_anchor: bool = False,
+    respondents: int | None = None,
     **options: Unpack[BuildOptions],
 ) -> Model:
-    """The model that `fit` would maximise with these tables and options. It is fitted once, to find `start`."""
+    """The model that `fit` would maximise with these tables and options. It is fitted once, to find `start`.
+
+    With `free_anchor`, the TTO answers of a two-stage anchor are in the likelihood too, with parameters of their own.
+    With `respondents`, the tables are tasks for so many people, and need no answers.
+    """
     sources = take_tables(options, tto=tto, dce=dce, rank=rank, risk=risk, sg=sg, stacked=stacked)
     spec, thresholds, reading, running = split_options(options, Spec, Thresholds, Reading, Running)
     if spec.bayes:
         raise InputError("--bayes is a posterior, not a likelihood. Leave it out, and add your own prior to loglik.")
-    study = read_study(sources, spec, reading)
     unused = [flag_name(name) for name in _OF_INFERENCE if name in spec.changed() or name in running.changed()]
     warnings = [Caution("no-effect", f"{flag} had no effect: arrays.build makes no errors.") for flag in unused]
+    if respondents is not None and (spec.exclude or thresholds.changed()):
+        raise InputError("With respondents there are no answers to screen. Leave out exclude and its thresholds.")
+    study = read_study(sources, spec, reading, answers=respondents is None)
     with computing(running):
-        model = _model_of(Problem.build(without_excluded(study, spec, thresholds), spec), running)
+        if respondents is None:
+            study = without_excluded(study, spec, thresholds)
+            problem = Problem.build(study, spec)
+        else:
+            (size,) = Simulating(respondents=(respondents,)).respondents
+            problem = planned_problem(plan_study(study, spec, size), spec, size)
+        model = model_of(problem, free_anchor=free_anchor, answered=respondents is None)
     model = replace(model, warnings=(*model.warnings, *warnings))
     announce(model.warnings)
     return model
@@ -190,7 +141,7 @@ def values(params: Array, data: Data, levels: Array) -> jax.Array:
     The value is NaN if the model has none for the state, or if the anchor fails at these parameters.
     """
     with _pure():
-        valuation = _checked_data(data)._valuation
+        valuation = _checked_data(data)._viewer.valuation
         if valuation.anchor == "none":
             raise InputError("A latent model has no values. Build it with an anchor.")
         levels = jnp.asarray(levels)
@@ -203,7 +154,7 @@ def values(params: Array, data: Data, levels: Array) -> jax.Array:
 def simulate(key: jax.Array, params: Array, data: Data) -> Data:
     """The same tasks and respondents, with new answers drawn at `params`."""
     with _pure():
-        return _simulate(key, _checked_params(params, data), data)
+        return _simulate(data, key, _checked_params(params, data))
 
 
 def maximise(data: Data, start: Array, weights: Array | None = None) -> tuple[jax.Array, jax.Array]:
@@ -212,48 +163,66 @@ def maximise(data: Data, start: Array, weights: Array | None = None) -> tuple[ja
         return _maximise(data, _checked_params(start, data), _checked_weights(weights, data))
 
 
+def covariance(params: Array, data: Data, weights: Array | None = None) -> jax.Array:
+    """Of the estimate `params`: the sandwich by respondent, as `fit` gives it. Bounds that hold are taken as known."""
+    with _pure():
+        return _covariance(_checked_params(params, data), data, _checked_weights(weights, data))
+
+
 @program
 def _loglik(params: Array, data: Data, weights: Array | None) -> jax.Array:
-    terms, totals = data._likelihood(weights)
-    return totals @ terms(data._free(params))
+    return data._loglik(data._free(params), data._totals(weights))
 
 
 @program
 def _respondent_logliks(params: Array, data: Data) -> jax.Array:
-    terms, tally = data._model.likelihood(data._answers)
-    return tally.T @ terms(data._free(params))
+    return data._respondent_logliks(data._free(params))
+
+
+@program
+def _covariance(params: Array, data: Data, weights: Array | None) -> jax.Array:
+    free = data._free(params)
+    totals = data._totals(weights)
+    weights = data._weights if weights is None else weights
+    information = pure_newton.derivatives(lambda at: data._loglik(at, totals), free)[2]
+    inverse, rank = generalised_inverse(information, jnp.abs(jnp.diag(information)))
+    bread = with_bounds_held(inverse, data._bounds, free)[0]
+    influence = weights[:, None] * jax.jacfwd(data._respondent_logliks)(free) @ bread
+    is_sd = np.array(data._is_sd)
+    slope = jnp.where(is_sd, jnp.where(params == 0, 0.0, 1 / (2 * params)), 1.0)
+    sandwich = clustered_covariance(influence * slope, (weights > 0).sum())
+    return jnp.where(rank == len(free), sandwich, jnp.nan)
 
 
 @program
 def _parameters(params: Array, data: Data) -> jax.Array:
-    estimates, further = data._estimates(params)
-    return jnp.concatenate([data._valuation.parameters(estimates)[np.array(data._reported)], further])
+    viewed = data._viewed(params)
+    of_mean = data._viewer.valuation.parameters(viewed["mean"])[np.array(data._reported)]
+    return jnp.concatenate([of_mean, viewed["further"][data._viewer.population.tabled]])
 
 
 @program
 def _values(params: Array, data: Data, levels: Array) -> jax.Array:
-    valuation = data._valuation
+    valuation = data._viewer.valuation
     form = valuation.main.model.form
     exists = ((levels >= 1) & (levels <= np.array(form.instrument.levels)) & (levels % 1 == 0)).all(1)
     full_health = (levels == 1).all(1)
     features, valued = _features(form, levels)
-    found = valuation.values(valuation.scoring(data._estimates(params)[0]), features, full_health)
+    found = valuation.values(valuation.scoring(data._viewed(params)["mean"]), features, full_health)
     return jnp.where(exists & (valued | full_health), found, jnp.nan)
 
 
-@program
-def _simulate(key: jax.Array, params: Array, data: Data) -> Data:
-    return data.with_answers(data._model.draw(jax.random.bits(key, (2,), jnp.uint32), data._free(params)))
+_simulate = program(Data._simulated)
 
 
 @program
 def _maximise(data: Data, start: Array, weights: Array | None) -> tuple[jax.Array, jax.Array]:
-    terms, totals = data._likelihood(weights)
-    general = data._model.for_other_answers()
-    approximation = None if general is data._model else lambda at: totals @ general.likelihood(data._answers)[0](at)
-    free, converged = pure_newton.maximise(
-        lambda at: totals @ terms(at), data._free(start), data._bounds, approximation
-    )
+    totals = data._totals(weights)
+    free = data._free(start)
+    if data._search is not None and len(data._parts) == 1:
+        free, converged = data._search.fit(totals[0], data._parts[0].terms, free)
+    else:
+        free, converged = pure_newton.maximise(lambda at: data._loglik(at, totals), free, data._bounds)
     return jnp.where(np.array(data._is_sd), jnp.sqrt(jnp.maximum(free, 0.0)), free), converged
 
 
@@ -268,98 +237,9 @@ def _features(form: Form, levels: Array) -> tuple[Array, Array]:
     return form.encode(levels), True
 
 
-class _Fitted(NamedTuple):
-    named: NamedModel
-    start: np.ndarray
-    bounds: Bounds
-    anchoring: np.ndarray
-    view: View | None
-    warnings: list[str]
-
-
-def _fitted_alike(problem: Problem) -> _Fitted:
-    model = problem.model
-    likelihood, *anchor_estimators = problem.estimators
-    if not isinstance(likelihood, MaximumLikelihood):
-        raise InputError("--estimator gls has no likelihood. Use --estimator ml with --random-intercept tto.")
-    warnings: list[str] = []
-    try:
-        start = require(likelihood.fit(problem.weights), model.main.free_names).params
-    except FitError as error:
-        # A prior or a penalty can still make a model of this, so it is no reason to refuse.
-        start = likelihood.start
-        warnings.append(Caution("no-estimate", f"The model has no estimate, so its start is a rough guess. {error}"))
-    anchoring = np.zeros(0)
-    for estimator in anchor_estimators:
-        anchoring = require(estimator.fit(problem.weights), model.stage_names[1]).params
-    named = NamedModel(PureJointModel.build(problem, likelihood.terms.nodes), free_parameters(problem))
-    return _Fitted(named, start, likelihood.bounds, anchoring, None, warnings)
-
-
-def _fitted_mixture(problem: Problem, running: Running) -> _Fitted:
-    found = population_of(problem.model.spec).estimate(problem, running)
-    if isinstance(found, MixedEstimate):
-        named = named_mixed(problem, found.random, found.estimator.terms)
-    else:
-        assert isinstance(found, ClassEstimate)
-        named = named_classes(problem, found.classes, found.labels, found.estimator.terms.nodes)
-    start = found.stages[0].params
-    anchoring = found.outcome.estimates.point[len(start) :]
-    return _Fitted(named, start, found.estimator.bounds, anchoring, found.view, found.outcome.warnings)
-
-
-def _model_of(problem: Problem, running: Running) -> Model:
-    model = problem.model
-    fitted = _fitted_mixture(problem, running) if people_differ(model.spec) else _fitted_alike(problem)
-    pure, free, further = fitted.named
-    warnings = [*with_codes(problem.study.warnings, "reading"), *fitted.warnings]
-    warnings += unused_options(problem.study, model.spec, model.layout)
-    if len(fitted.anchoring):
-        text = (
-            f"Under --anchor {model.spec.anchor} the anchor's own answers are held at their estimate: they are not in "
-            "loglik and are not simulated, so errors of values leave out their uncertainty. jaxval.fit carries it."
-        )
-        warnings.append(Caution("fixed-anchor", text))
-    answers = {kind: table.rows.answers for kind, table in problem.tables.items()}
-    terms, tally = pure.likelihood(answers)
-    is_sd = tuple(parameter.stored == "square" for parameter in free)
-    reported = tuple(index for index, name in enumerate(model.reported_names) if name not in model.hidden_names)
-    data = Data(
-        _model=pure,
-        _answers=answers,
-        _totals=jax.device_get(tally).times(problem.weights),
-        _weights=problem.weights,
-        _bounds=fitted.bounds,
-        _valuation=model.valuation,
-        _anchoring=fitted.anchoring,
-        _view=fitted.view,
-        _is_sd=is_sd,
-        _reported=reported,
-        _further=len(further),
-    )
-    return Model(
-        names=tuple(f"log_{each.name}" if each.stored == "log" else each.name for each in free),
-        start=np.where(is_sd, np.sqrt(np.abs(fitted.start)), fitted.start),
-        respondents=tuple(problem.people),
-        weights=problem.weights.copy(),
-        terms=(*(model.reported_names[index] for index in reported), *further),
-        nodes=terms.nodes,
-        data=jax.device_get(data),
-        warnings=tuple(warnings),
-    )
-
-
-def _require_float64() -> None:
-    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
-        raise InputError(
-            "jaxval.arrays computes in float64, which is off in JAX. Call it, and any jit around it, inside "
-            '`with jax.enable_x64(True):`, or first run jax.config.update("jax_enable_x64", True).'
-        )
-
-
 @contextlib.contextmanager
 def _pure() -> Iterator[None]:
-    _require_float64()
+    require_float64()
     # These functions are traced into the caller's own programs, which can take no compiler options.
     with jax.numpy_rank_promotion("allow"), aimed_at(NO_TARGET):
         yield
@@ -368,9 +248,9 @@ def _pure() -> Iterator[None]:
 def _checked_data(data: Data) -> Data:
     if not isinstance(data, Data):
         raise InputError(f"data must be a model's `data`, or what `simulate` returns, not {type(data).__name__}.")
-    if any(leaf.dtype == np.float32 for leaf in (data._totals, data._weights)):
+    if any(leaf.dtype == np.float32 for leaf in (data._parts[0].totals, data._weights)):
         raise InputError("The data has been rounded to float32. Pass it to JAX only where float64 is enabled.")
-    if data._totals.ndim > 1:
+    if data._parts[0].totals.ndim > 1:
         raise InputError("The data is a batch of studies. Map over it with jax.vmap.")
     return data
 

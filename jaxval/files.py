@@ -25,6 +25,10 @@ _ABANDONED_SECONDS = 24 * 3600  # without a lock, only its age shows that nobody
 
 def user_path(path: str | os.PathLike[str]) -> Path:
     """With `~` as the home folder. Python and Windows' shells leave that to the program."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Give the file or folder as one path, not as {type(path).__name__}.")
+    if "\0" in str(path):
+        raise InputError(f"The path {str(path)!r} has a null character. Write it with / in place of each backslash.")
     if os.name == "nt" and Path(path).parts[:1] != ("~",):
         return Path(path)  # Windows would take ~old.csv for the home of a user named old.csv
     return Path(os.path.expanduser(path))

@@ -51,6 +51,8 @@ class Layout:
     details: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
     # By kind, for those that were registered from outside: their class, noun and words.
     outside: Mapping[str, Mapping[str, str]] = dataclasses.field(default_factory=dict)
+    membership: tuple[Covariate, ...] = ()  # the covariates that predict a respondent's class
+    membership_references: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     def noise_groups_of(self, kind: str) -> tuple[str, ...]:
         return self.noise_groups if kind == "risk" else self.table_noise_groups.get(kind, ())
@@ -82,6 +84,7 @@ class Layout:
         rebuilt["covariate_ranges"] = {name: tuple(ends) for name, ends in plain.get("covariate_ranges", {}).items()}
         rebuilt["group_tto_states"] = tuple(map(tuple, plain.get("group_tto_states", ())))
         rebuilt["covariates"] = tuple(Covariate(*covariate) for covariate in plain["covariates"])
+        rebuilt["membership"] = tuple(Covariate(*covariate) for covariate in plain.get("membership", ()))
         rebuilt["details"] = _with_tuples(plain.get("details", {}))
         return Layout(**rebuilt)
 

@@ -27,12 +27,13 @@ class Checkpoints:
         self.folder = user_path(running.checkpoint) if running.checkpoint else default
         self._opened: list[Checkpoint] = []
 
-    def open(self, *identity: Any, part: str = "") -> Checkpoint | None:
+    def open(self, *identity: Any, part: str = "", code: str = "") -> Checkpoint | None:
         """The checkpoint of the run that `identity` (plain data and options) describes. Refuses another run's."""
         if self.folder is None:
             return None
         described = json.dumps(identity, sort_keys=True, default=_plain)
-        self._opened.append(Checkpoint(self.folder / part, hashlib.sha256(described.encode()).hexdigest()))
+        fingerprint = "+".join(hashlib.sha256(text.encode()).hexdigest() for text in (described, code) if text)
+        self._opened.append(Checkpoint(self.folder / part, fingerprint))
         return self._opened[-1]
 
     def close(self) -> None:

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
+from jaxval.options.forms import FORM_OPTIONS, forms_obeying
+from jaxval.people.registry import POPULATIONS, population_named
+
 from jaxval.answers.obeyed import FOR_ANY_TABLE, obeying
 from jaxval.options.declaring import fields, flag_name
-from jaxval.options.forms import FORM_OPTIONS, forms_obeying
 from jaxval.options.simulate import Departures
 from jaxval.options.spec import Spec
-from jaxval.people.registry import POPULATIONS, population_named
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "reference" / "combinations.md"
 OPTIONS = [field.name for group in (Spec, Departures) for field in fields(group)]

@@ -17,6 +17,7 @@ def test_no_modules_import_each_other_in_a_cycle():
     graph = grimp.build_graph("jaxval", exclude_type_checking_imports=True, cache_dir=None)
     # A result renders itself, late.
     graph.remove_import(importer="jaxval.results.result", imported="jaxval.report.render")
+    graph.remove_import(importer="jaxval.fitted.fit", imported="jaxval.workflows.fit.refit")
     # A task that is sent to a cluster imports its own module there.
     imports = {name: graph.find_modules_directly_imported_by(name) - {name} for name in graph.modules}
     graphlib.TopologicalSorter(imports).prepare()

@@ -12,6 +12,7 @@ import pandas as pd
 from jaxval.answers.registry import kind_named
 from jaxval.cautions import Caution, with_codes
 from jaxval.fitted import predict
+from jaxval.fitted.attachments import acceleration_file
 from jaxval.fitted.fit import Fit
 from jaxval.fitted.membership import Membership
 from jaxval.fitted.model_checks import latent_losses, model_warnings
@@ -51,7 +52,7 @@ def infer(problem: Problem, outcome: Outcome) -> Inferred:
     uncertainty = Uncertainty(problem.model, estimates, interval, influence)
     warnings = [*check_anchor(uncertainty), *outcome.warnings, *members.warnings()]
     parameters, covariance = uncertainty.parameters()
-    tests, doubts = tests_of(members, parameters, covariance)
+    tests, doubts = tests_of(members, parameters, covariance, outcome.nodes)
     return Inferred(uncertainty, parameters, covariance, tests, warnings + doubts)
 
 
@@ -113,6 +114,7 @@ def finish(problem: Problem, outcome: Outcome) -> Fit:
         warnings=(*with_codes(study.warnings, "reading"), *warnings, *_result_warnings(problem, levels)),
         _layout=model.layout,
         _estimates=estimates,
+        _attachments=acceleration_file(uncertainty.influence),
         _clustering=outcome.clustering,
         _provenance={"answers_fingerprint": problem.answers_fingerprint},
     )

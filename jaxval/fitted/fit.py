@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -14,14 +14,16 @@ import pandas as pd
 from jaxval.answers.load import load_study
 from jaxval.answers.registry import kind_named, take_tables
 from jaxval.calls import Source, announce, computing
-from jaxval.cautions import code_of
+from jaxval.cautions import Caution, code_of
 from jaxval.data.labels import label_of
 from jaxval.data.study import ROW
 from jaxval.errors import InputError
 from jaxval.files import Content
 from jaxval.fitted import predict
+from jaxval.fitted.attachments import stored_acceleration, stored_people
 from jaxval.fitted.significance import hypotheses
 from jaxval.instruments import DEAD
+from jaxval.layout import Covariate
 from jaxval.options.declaring import split_options
 from jaxval.options.keywords import PredictOptions
 from jaxval.options.reading import Reading
@@ -36,6 +38,16 @@ from jaxval.results.storage import earlier_files, fit_files
 from jaxval.results.wording import fit_summary
 
 _PREPARED = ("exposure", "noise_group", ROW)
+
+
+def _check_covariate(known: tuple[Covariate, ...], references: Mapping[str, str], column: str, value: Any) -> None:
+    levels = {covariate.level for covariate in known if covariate.column == column}
+    if not levels:
+        raise InputError(f'The fit has no covariate "{column}".')
+    if levels == {None} and not np.isfinite(pd.to_numeric(str(value), errors="coerce")):
+        raise InputError(f'The covariate "{column}" is a number, and {value!r} is not one.')
+    if levels != {None} and label_of(value) not in (*levels, references[column]):
+        raise InputError(f'The fit has no respondents with {column} "{value}".')
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,6 +74,7 @@ class Fit(FitRecord, Result):
     """
 
     _kind = "fit"
+    _frames: Mapping[str, pd.DataFrame] = field(default_factory=dict)  # the tables that were given as DataFrames
 
     @functools.cached_property
     def _model(self) -> StudyModel:
@@ -70,6 +83,11 @@ class Fit(FitRecord, Result):
     @property
     def _free(self) -> np.ndarray:
         return self._estimates.point[: len(self._model.main.restriction.free_index)]
+
+    @staticmethod
+    def of(fit: Fit, **changes: Any) -> Fit:
+        """A copy of a fit, with any of its attributes changed. To change its options, use `refit`."""
+        return replace(fit, **changes)
 
     def summary(self) -> str:
         return fit_summary(self)
@@ -83,7 +101,9 @@ class Fit(FitRecord, Result):
         """
         if self.latent:
             raise InputError("A latent fit has no values. Fit again with an anchor.")
-        given = [states] if isinstance(states, str | int | np.integer) else list(states)
+        given = [states] if isinstance(states, str) or not isinstance(states, Iterable) else list(states)
+        if covariates is not None and not isinstance(covariates, Mapping):
+            raise InputError('Give covariates as a mapping, such as {"sex": "F"}.')
         codes = canonical(self.instrument, tuple(map(label_of, given)), "value")
         living = sorted(set(codes) - {DEAD})
         if unknown := [code for code in living if not self._model.can_value(code)]:
@@ -92,10 +112,14 @@ class Fit(FitRecord, Result):
         if living and self.value_set is not None and not covariates and set(living) <= set(self.value_set["state"]):
             table = pd.concat([table, self.value_set.set_index("state")])
         elif living:
-            # BCa needs every respondent's influence, which a fit does not keep.
-            interval = "percentile" if self.interval == "bca" else self.interval
+            influence = stored_acceleration(self._attachments, self._estimates)
+            interval = self.interval
+            if interval == "bca" and influence is None:
+                interval = "percentile"
+                text = "These intervals are percentile, not BCa: this fit was saved without what BCa needs. Fit again."
+                announce([Caution("other-interval", text)])
             with computing():
-                uncertainty = Uncertainty(self._model, self._estimates, interval)
+                uncertainty = Uncertainty(self._model, self._estimates, interval, influence)
                 found = uncertainty.values(self.instrument.parse_all(living), self._covariates(covariates or {}))
             table = pd.concat([table, found.set_index("state")])
         return table.loc[codes].rename_axis("state").reset_index()
@@ -103,13 +127,7 @@ class Fit(FitRecord, Result):
     def _covariates(self, given: Mapping[str, Any]) -> np.ndarray:
         known = self._layout.covariates
         for column, value in given.items():
-            levels = [covariate.level for covariate in known if covariate.column == column]
-            if not levels:
-                raise InputError(f'The fit has no covariate "{column}".')
-            if levels == [None] and not np.isfinite(pd.to_numeric(str(value), errors="coerce")):
-                raise InputError(f'The covariate "{column}" is a number, and {value!r} is not one.')
-            if levels != [None] and label_of(value) not in (*levels, self._layout.references[column]):
-                raise InputError(f'The fit has no respondents with {column} "{value}".')
+            _check_covariate(known, self._layout.references, column, value)
         columns = {c.column: pd.Series([given.get(c.column, c.centre if c.level is None else "")]) for c in known}
         return covariate_values(known, columns)
 
@@ -126,6 +144,7 @@ class Fit(FitRecord, Result):
         """One table of tasks, with the answers that the model expects in new columns.
 
         TTO and gambles get `predicted` and `sigma`; choices `p_a`, `p_b`...; rankings `expected_rank`.
+        Where people differ, these are averages over those who do not answer at random.
         """
         named = take_tables(reading, tto=tto, dce=dce, rank=rank, risk=risk, sg=sg)
         sources = {kind: source for kind, source in named.items() if source is not None}
@@ -135,7 +154,12 @@ class Fit(FitRecord, Result):
         columns = [*self.spec.shift_by, *self.spec.scale_by]
         (options,) = split_options(reading, Reading)
         study = load_study(
-            sources, instrument=self.instrument, reading=options, task_columns={kind: columns}, answers=False
+            sources,
+            instrument=self.instrument,
+            reading=options,
+            task_columns={kind: columns},
+            optional_columns=self.spec.membership_by,
+            answers=False,
         )
         given = study.tables[kind]
         own = kind_named(kind)
@@ -145,27 +169,42 @@ class Fit(FitRecord, Result):
             noise_by = self.spec.noise_by if self._layout.noise_groups_of(kind) else None
             study = prepare(replace(study, tables={kind: tasks}), replace(self.spec, drop_state=(), noise_by=noise_by))
             model = predict.for_tasks(self._model, kind, study.tables[kind])
-            for column in columns:
+            layout = self._layout
+            predictors = [column for column in self.spec.membership_by if column in tasks]
+            if predictors and len(predictors) < len(self.spec.membership_by):
+                raise InputError(f"Give the tasks all of {', '.join(self.spec.membership_by)}, or none of them.")
+            for column in dict.fromkeys((*columns, *predictors)):
                 for value in tasks[column].unique():
-                    self._covariates({column: value})
-            expected = self._expected(lambda free: predict.predict(model, free, study, kind))
+                    known = (*layout.covariates, *layout.membership)
+                    _check_covariate(known, {**layout.references, **layout.membership_references}, column, value)
+            expected = predict.predict(model, stored_people(self._attachments, self._free), study, kind)
         return given.drop(columns=[*_PREPARED, own.task_column, *expected.columns], errors="ignore").join(expected)
 
-    def _expected(self, at: Callable[[np.ndarray], pd.DataFrame]) -> pd.DataFrame:
-        """The fit's predictions, from those `at` given free parameters."""
-        return at(self._free)
+    def refit(self, **changes: Any) -> Fit:
+        """Fit the same tables with the same options, but for these changes. None puts an option back to its default.
+
+        Files are read again, and refused if their answers have changed. A table can be replaced by naming it too.
+        """
+        # A fit is made in a higher layer.
+        from jaxval.workflows.fit.refit import refit
+
+        return refit(self, changes)
 
     def delta(self, function: Callable[[Mapping[str, Any]], Any]) -> pd.DataFrame:
         """estimate, se, lower and upper of a JAX function of the parameters by name.
 
         By the delta method, or from the replicates if there are any.
         """
+        if not callable(function):
+            raise InputError('delta takes one function of the parameters, such as lambda p: p["PD5"] / p["MO5"].')
         if self.interval == "fieller":
             announce(warning for warning in self.warnings if code_of(warning) == "weak-anchor")
         return hypotheses.delta(self, function)
 
     def wald(self, *hypotheses_: str | Callable[[Mapping[str, Any]], Any]) -> hypotheses.Test:
         """Jointly test hypotheses such as "N3", "MO2=MO3" and "gamma=1", or functions that are 0 under the null."""
+        if not all(isinstance(each, str) or callable(each) for each in hypotheses_):
+            raise InputError('Give each hypothesis as an argument of its own, as in wald("N3", "MO2=MO3").')
         test, warnings = hypotheses.wald(self, hypotheses_)
         announce(warnings)
         return test

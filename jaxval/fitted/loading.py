@@ -9,7 +9,6 @@ from typing import Any
 
 from jaxval.errors import InputError
 from jaxval.files import user_path
-from jaxval.fitted.averaged import FILE, MixtureFit
 from jaxval.fitted.early_fits import check_parts
 from jaxval.fitted.fit import Fit
 from jaxval.results.storage import read_fit
@@ -20,4 +19,4 @@ def load(path: str | Path, *, loss: Callable[..., Any] | None = None) -> Fit:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"load takes the path of one saved fit, not a {type(path).__name__}.")
     fields = read_fit(user_path(path), loss, check_early=lambda early: check_parts(Fit(**early)))
-    return (MixtureFit if FILE in fields["_attachments"] else Fit)(**fields)
+    return Fit(**fields)

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxval.answers.load import respondent_values
 from jaxval.cautions import Caution
-from jaxval.problem.encode import covariate_values
+from jaxval.problem.encode import respondent_covariates
 from jaxval.problem.group_sizes import effective_count, reference_name
 from jaxval.problem.problem import Problem
 
@@ -26,10 +25,10 @@ class Membership:
     @functools.cached_property
     def covariates(self) -> np.ndarray:
         """Shape (respondents, covariates)."""
-        known = self.problem.model.layout.covariates
-        columns = {covariate.column for covariate in known}
-        values = {name: respondent_values(self.problem.study, name).reindex(self.problem.people) for name in columns}
-        return covariate_values(known, values)
+        problem = self.problem
+        covariates = respondent_covariates(problem.model.layout.covariates, problem.study, problem.people)
+        assert covariates is not None
+        return covariates
 
     @functools.cached_property
     def answers(self) -> np.ndarray:

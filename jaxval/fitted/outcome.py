@@ -40,6 +40,7 @@ class Outcome:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     clustering: Clustering | None = None
+    nodes: tuple[int, ...] = ()  # of each stage's quadrature
 
 
 def outcome_of(problem: Problem, stages: Sequence[Estimate]) -> Outcome:
@@ -47,7 +48,9 @@ def outcome_of(problem: Problem, stages: Sequence[Estimate]) -> Outcome:
     spec = problem.model.spec
     influence = np.hstack([stage.influence for stage in stages])
     clusters = int((problem.weights > 0).sum())
-    if spec.se == "cluster" and clusters < 2:
+    if spec.bootstrap and clusters < 2:
+        raise InputError("A bootstrap resamples respondents, and there is only one. Leave out --bootstrap.")
+    if spec.se == "cluster" and clusters < 2 and not spec.bayes:
         raise InputError("Errors clustered by respondent need more than one respondent. Use --se hessian.")
     if spec.se == "cluster":
         covariance = clustered_covariance(influence, clusters) + external_covariance(stages)
@@ -64,7 +67,8 @@ def outcome_of(problem: Problem, stages: Sequence[Estimate]) -> Outcome:
     if stages[0].loglik is not None and clusters > 1:
         sandwich = covariance if spec.se == "cluster" else clustered_covariance(stages[0].influence, clusters)
         clustering = Clustering(stages[0].covariance, sandwich[:size, :size])
-    return Outcome(estimates, stages[0].loglik, size, influence, warnings=warnings, clustering=clustering)
+    nodes = tuple(stage.nodes for stage in stages)
+    return Outcome(estimates, stages[0].loglik, size, influence, warnings=warnings, clustering=clustering, nodes=nodes)
 
 
 def _cluster_warnings(problem: Problem, stage: Estimate, parameters: int) -> list[str]:

@@ -19,6 +19,7 @@ from jaxval.fitted.predict import predicted_columns
 from jaxval.models.cardinal import Cardinal
 from jaxval.models.joint import EncodedTable
 from jaxval.models.parameters import Groups, Parameter, Params
+from jaxval.models.people.population import People
 from jaxval.models.response import Response
 from jaxval.models.rows import Columns
 from jaxval.models.shortcuts import overridden
@@ -104,9 +105,12 @@ class Recording:
         return Recording(problem) if differs else None
 
     def at(self, estimates: np.ndarray) -> pd.DataFrame:
-        """`value` and `gap` for each row of the TTO table, from all stages' estimates side by side."""
-        free = estimates[self.first : self.first + len(self.restricted.free_names)]
-        found = predicted_columns(self.joint, self.restricted.restriction.expand(free), "tto", self.table)
+        """`over` people who are alike, from all stages' estimates side by side."""
+        return self.over(People.alike(estimates[self.first : self.first + len(self.restricted.free_names)]))
+
+    def over(self, people: People) -> pd.DataFrame:
+        """`value` and `gap` for each row of the TTO table."""
+        found = predicted_columns(self.joint, self.restricted.restriction.converter, people, "tto", self.table)
         return pd.DataFrame({name: column[self.task] for name, column in found.items()})
 
 

@@ -17,13 +17,13 @@ from jaxval.engine.inference.resample import Resampler
 from jaxval.engine.run.batches import Arrays
 from jaxval.engine.run.checkpoint import Checkpoint
 from jaxval.engine.run.devices import devices_for
+from jaxval.engine.run.memory import require_room
 from jaxval.errors import FitError
 from jaxval.fitted.outcome import Outcome
 from jaxval.numerics.threads import ahead
 from jaxval.options.run import Running
-from jaxval.problem.estimators.given import with_given_draws
 from jaxval.problem.problem import Problem
-from jaxval.problem.uncertainty import over_draws
+from jaxval.problem.stages.given import with_given_draws
 
 _NUMBERS_A_RANGE = 2_000_000  # a range is then some tenths of a second's work, which suits Ctrl-C and clusters
 _BATCHES_A_RANGE = 4  # at least: they share memory, whose first use costs half as much as a very large batch
@@ -33,52 +33,65 @@ _BRIEF_REPLICATES = 30_000
 TWO_PEAKS = "the likelihood can have two peaks in a sample like this, so every refit tried both, which is slow."
 
 
+def require_room_for_replicates(problem: Problem) -> None:
+    size = np.dtype(float).itemsize * sum(map(len, problem.model.stage_names))
+    require_room(problem.model.spec.bootstrap, size, "bootstrap replicates")
+
+
 def bootstrap_work(
-    problem: Problem, stages: Sequence[Estimate], running: Running, mixture: Estimator | None = None
+    problem: Problem, estimates: Sequence[Estimate], running: Running, estimators: Sequence[Estimator] = ()
 ) -> tuple[BootstrapWork, int]:
-    """The work, and how many replicates to hand out at a time. A `mixture` takes the first estimator's place."""
-    resampler = Resampler.build(problem.model.spec.seed, problem.weights, problem.strata)
-    estimators = [mixture or problem.estimators[0], *problem.estimators[1:]]
-    work = BootstrapWork(estimators, stages, resampler, running.batch_size)
-    work.replicates = problem.model.spec.bootstrap or work.replicates
-    numbers, least = (_NUMBERS_A_RANGE // 10, 1) if mixture else (_NUMBERS_A_RANGE, _BATCHES_A_RANGE)
+    """The work, and how many replicates to hand out at a time. The `estimators` are by default the problem's own."""
+    spec = problem.model.spec
+    resampler = Resampler.build(spec.seed, problem.weights, problem.strata)
+    work = BootstrapWork(estimators or problem.estimators, estimates, resampler, running.batch_size)
+    work.replicates = spec.bootstrap or work.replicates
+    numbers, least = (_NUMBERS_A_RANGE // 10, 1) if spec.is_mixture else (_NUMBERS_A_RANGE, _BATCHES_A_RANGE)
     # A cluster's worker may have more memory than was planned for, but is never asked for more than a range.
     work.replicates = work.range_size(numbers, least, running)
     return work, work.replicates
 
 
 def _is_brief(work: BootstrapWork, problem: Problem) -> bool:
-    return problem.model.spec.bootstrap <= min(_BRIEF_REPLICATES, _BRIEF_NUMBERS // work.cost)
+    spec = problem.model.spec
+    return not spec.is_mixture and spec.bootstrap <= min(_BRIEF_REPLICATES, _BRIEF_NUMBERS // work.cost)
 
 
 def compile_bootstrap_ahead(problem: Problem, running: Running) -> None:
     """Start to compile a plain likelihood's refits, on another core, while the fit itself is under way."""
     estimator, *later_stages = problem.estimators
-    if later_stages or running.scheduler or problem.model.spec.monotone or not isinstance(estimator, MaximumLikelihood):
+    spec = problem.model.spec
+    if later_stages or running.scheduler or spec.monotone or spec.is_mixture:
+        return
+    if not isinstance(estimator, MaximumLikelihood):
         return
 
     def compile_refits() -> None:
         if likely := estimator.likely_replicator():
             stand_in: Any = StandIn(estimator.cost, likely)
             unknown: Any = [None]
-            work, _ = bootstrap_work(problem, unknown, running, stand_in)
+            work, _ = bootstrap_work(problem, unknown, running, [stand_in])
             work.brief = _is_brief(work, problem)
             work.compile(devices_for(running)[0])
 
     ahead(compile_refits)
 
 
-def with_bootstrap(
-    problem: Problem, stages: Sequence[Estimate], outcome: Outcome, running: Running, checkpoint: Checkpoint | None
-) -> Outcome:
-    work, chunk = bootstrap_work(problem, stages, running)
+def run_bootstrap(
+    problem: Problem,
+    estimators: Sequence[Estimator],
+    estimates: Sequence[Estimate],
+    running: Running,
+    checkpoint: Checkpoint | None,
+) -> tuple[Arrays, list[str]]:
+    """Every replicate's `params` and `status`, and notes on the run."""
+    work, chunk = bootstrap_work(problem, estimates, running, estimators)
     work.brief = _is_brief(work, problem)
     results, notes = run_long("Bootstrap", work, problem.model.spec.bootstrap, chunk, running, checkpoint)
-    if any(isinstance(each, MaximumLikelihood) and each.rivalled for each in problem.estimators):
+    if work.deferred:
         notes.append(f"Bootstrap: {TWO_PEAKS}")
     results["params"] = with_given_draws(problem.model.spec, results["params"])
-    anchored = np.isfinite(over_draws(problem.model, results["params"], "scoring", [-1]))[:, 0]
-    return with_replicates(problem, outcome, results, anchored, notes)
+    return results, notes
 
 
 def with_replicates(
@@ -95,7 +108,7 @@ def with_replicates(
     if succeeded.sum() < 2:
         raise FitError(f"{lost}: the data barely identifies this model. Try a simpler one.")
     if failed:
-        emptied = "a class emptied, " if spec.classes or spec.random_responders else ""
+        emptied = "a class emptied, " if spec.is_mixture and not spec.mixed else ""
         warnings.append(
             Caution(
                 "failed-replicates",

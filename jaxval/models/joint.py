@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import jax
@@ -12,14 +11,14 @@ import numpy as np
 
 from jaxval.models.forms import Form
 from jaxval.models.free_parameters import Converter
-from jaxval.models.panel import PanelBlock, collapse_panel
+from jaxval.models.panel import PanelBlock
 from jaxval.models.parameters import Groups, Parameter, Params, flatten, unpack
-from jaxval.models.response import Block, Response, Tallied
+from jaxval.models.response import Block, Response
 from jaxval.models.rows import Columns, Rows, States
 from jaxval.numerics import random
 from jaxval.numerics.padding import Padded, padded, with_repeats
 from jaxval.numerics.quadrature import normal_grid, normal_nodes
-from jaxval.numerics.sparse import Sparse, take
+from jaxval.numerics.sparse import take
 from jaxval.numerics.trees import Array, pytree, static
 
 DEFAULT_NODES = 12
@@ -69,9 +68,16 @@ class JointModel:
     def describe(self, response: Response, p: Params, states: States) -> Columns:
         return response.describe(p, self.loss(p, states), states.traits)
 
-    def predict(self, params: Array, kind: str, table: EncodedTable) -> Columns:
-        """Expected answers over the population, so averaged over any random effect."""
+    def loss_groups(self, params: Array) -> dict[str, Array]:
+        """Only the groups that hold a loss. The others, such as θ and σ, are the same at all of a person's draws."""
         p = self.unpack(params)
+        return {name: p[name] for name, group in self.groups.items() if any(each.power == 1 for each in group)}
+
+    def predict(self, params: Array, kind: str, table: EncodedTable, departure: Array | None = None) -> Columns:
+        """Expected answers, averaged over any random effect, of someone whose losses make this `departure`."""
+        p = dict(self.unpack(params))
+        if departure is not None:
+            p |= self.loss_groups(params + departure)
         response = self.response(kind)
         at = table.rows.at(self.describe(response, p, table.states))
         if not response.random_effect:
@@ -97,8 +103,8 @@ class JointTerms:
     blocks: tuple[tuple[Block, ...], ...]
     model: JointModel = static()
 
-    def __call__(self, free: Array) -> Array:
-        p = self.model.unpack(self.converter.expand(free))
+    def __call__(self, params: Array) -> Array:
+        p = self.model.unpack(self.converter.expand(params))
         by_response = zip(self._described(p), self.blocks, strict=True)
         return jnp.concatenate([block(p, described) for described, blocks in by_response for block in blocks])
 
@@ -128,9 +134,9 @@ class JointTerms:
 
         return replace(self, blocks=tuple(tuple(refined(block) for block in blocks) for blocks in self.blocks))
 
-    def pinned(self, free: Array) -> JointTerms:
-        """The same terms with quadrature nodes held where they are at `free`."""
-        p = self.model.unpack(self.converter.expand(free))
+    def pinned(self, params: Array) -> JointTerms:
+        """The same terms with quadrature nodes held where they are at `params`."""
+        p = self.model.unpack(self.converter.expand(params))
         blocks = tuple(
             tuple(block.pinned(p, described) if isinstance(block, PanelBlock) else block for block in blocks)
             for described, blocks in zip(self._described(p), self.blocks, strict=True)
@@ -151,47 +157,3 @@ class JointTerms:
                 size += more.size
         terms = replace(self, states=with_repeats(self.states), blocks=tuple(map(tuple, blocks)))
         return Padded(terms, np.concatenate(places), size)
-
-
-def collapse(
-    model: JointModel, tables: Mapping[str, EncodedTable], keep: Mapping[str, np.ndarray] | None = None
-) -> list[list[Tallied]]:
-    """Blocks and entries for each response model. `keep` multiplies the log-likelihood of rows, by kind."""
-    result = []
-    for response in model.responses:
-        table = tables[response.kind]
-        kept = (keep or {}).get(response.kind, np.ones(len(table.rows))).astype(float)
-        if response.random_effect:
-            result.append(collapse_panel(response, table.rows, kept, len(table.states.dead), DEFAULT_NODES))
-        else:
-            result.append(response.collapse(table.rows, kept))
-    return result
-
-
-def assemble(
-    model: JointModel,
-    tables: Mapping[str, EncodedTable],
-    tallied: Sequence[Sequence[Tallied]],
-    respondents: int,
-    converter: Converter,
-) -> tuple[JointTerms, Sparse]:
-    """The terms, and their tally: how much of each term (row) each respondent (column) holds.
-
-    The log-likelihood under respondent weights is `(tally @ weights) @ terms(free)`.
-    """
-    term = []
-    respondent = []
-    amount = []
-    size = 0
-    for response, parts in zip(model.responses, tallied, strict=True):
-        for part in parts:
-            term.append(size + part.term)
-            owners = tables[response.kind].rows.respondent
-            respondent.append(take(owners, part.row) if isinstance(part.row, jax.Array) else owners[part.row])
-            amount.append(part.amount)
-            size += part.block.size
-    xp = np if all(isinstance(column, np.ndarray) for column in (*term, *respondent, *amount)) else jnp
-    tally = Sparse(xp.concat(term).astype(np.int32), xp.concat(respondent), xp.concat(amount), (size, respondents))
-    states = tuple(tables[response.kind].states for response in model.responses)
-    blocks = tuple(tuple(part.block for part in parts) for parts in tallied)
-    return JointTerms(converter, states, blocks, model), tally

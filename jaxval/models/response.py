@@ -150,6 +150,10 @@ class Response:
         """Each row's log-likelihood if every possible answer is as likely as any other; None if that is not defined."""
         return None
 
+    @property
+    def knows_random_answers(self) -> bool:
+        return type(self).log_prob_at_random is not Response.log_prob_at_random
+
     def predict_at_random(self) -> float | None:
         """If `predict` gives chances that are all equal for someone who answers at random: that chance."""
         return None

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import jax
 import numpy as np
 
-from jaxval.numerics.sparse import take
+from jaxval.numerics.sparse import gathered, take
 from jaxval.numerics.trees import Array, pytree
 
 Columns = dict[str, Array]
+Answers = Mapping[str, Columns]  # by kind of table
 
 
 @pytree
@@ -34,8 +36,8 @@ class Rows:
     def __len__(self) -> int:
         return len(self.respondent)
 
-    def select(self, index: np.ndarray) -> Rows:
-        return jax.tree.map(lambda column: column[index], self)
+    def select(self, index: Array) -> Rows:
+        return jax.tree.map(lambda column: gathered(column, index), self)
 
     def at(self, described: Columns) -> Columns:
         """Per-state quantities laid out as (rows, slots)."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxval.models.joint import EncodedTable, JointModel, draw_effects
+from jaxval.models.people.population import People
 from jaxval.models.response import Response
 from jaxval.models.rows import Columns
 from jaxval.numerics import random
@@ -21,40 +22,39 @@ _MOVE_STREAM = 1 << 21
 
 
 @pytree
-class Differences:
-    """How people's parameters are spread. Each respondent draws theirs once, for all their answers."""
+class Hierarchy:
+    """What each person has of their own in the hierarchical models of `--bayes`, by kind of table."""
 
-    classes: Array  # (classes, parameters)
-    shares: Array
-    moves: Array  # (random terms, parameters): the effect of each standard normal
-    feature_sds: Mapping[str, Array]  # by kind of table: the SD of a person's own loss for each of the form's features
-    sigma_cvs: Mapping[str, Array]  # by kind of table: the coefficient of variation of a person's gamma σ
+    feature_sds: Mapping[str, Array]  # the SD of their own loss for each of the form's features
+    sigma_cvs: Mapping[str, Array]  # the coefficient of variation of their gamma σ
     sigma_floor: Array  # added in quadrature to such a σ
 
 
 @pytree
 class Truth:
-    """With `heterogeneity`, each respondent's loss parameters are the model's times independent log-normal factors
-    with mean 1 and that standard deviation, so the population's mean losses stay the model's.
+    """Each respondent is drawn once from `people`, whose parameters are the model's stored ones, and gives all their
+    answers.
+
+    With `heterogeneity`, their loss parameters are also multiplied by independent log-normal factors with mean 1 and
+    that standard deviation, so the population's mean losses stay as they were.
     """
 
-    params: Array
+    people: People
     tables: Mapping[str, EncodedTable]
     key: Array  # raw key data, which a cluster can carry
     model: JointModel = static()
     respondents: int = static()
-    heterogeneity: float = static()
-    random_responders: float = static()
-    differences: Differences | None = None  # with them, `params` are the population's mean
+    heterogeneity: float = static(default=0.0)
+    covariates: Array | None = None  # that predict each respondent's class
+    hierarchy: Hierarchy | None = None
 
     def __call__(self, study: Array) -> dict[str, Columns]:
         """The answers of one study, by kind of table. They depend on the key and the study's number alone."""
         key = jax.random.fold_in(jax.random.wrap_key_data(self.key, impl="threefry2x32"), study)
-        if self.differences is None or len(self.differences.classes) == 1:
-            return self._answers(self.params, key)
-        by_class = jax.vmap(self._answers, (0, None))(self.differences.classes, key)
-        chance = random.uniform(jax.random.fold_in(key, _CLASS_STREAM), (self.respondents, 1))
-        member = (chance > jnp.cumsum(self.differences.shares)[:-1]).sum(1)
+        if len(self.people.centres) == 1:
+            return self._answers(self.people.centres[0], key)
+        by_class = jax.vmap(self._answers, (0, None))(self.people.centres, key)
+        member = self.people.draw_classes(jax.random.fold_in(key, _CLASS_STREAM), self.respondents, self.covariates)
         answers = {}
         for kind, columns in by_class.items():
             own = take(member, self.tables[kind].rows.respondent)
@@ -72,8 +72,8 @@ class Truth:
             at = self._at(people_key, params, response)
             shift = draw_effects(effect_key, response, p, rows, self.respondents)
             drawn = response.simulate(answer_key, p, at, rows.tasks, shift)
-            if self.random_responders:
-                careless = random.uniform(careless_key, (self.respondents,)) < self.random_responders
+            if self.people.random_share is not None:
+                careless = random.uniform(careless_key, (self.respondents,)) < self.people.random_share
                 careless = take(careless, rows.respondent)
                 guessed = response.guess(answer_key, p, at, rows.tasks)
                 drawn = {name: jnp.where(careless, guessed[name].T, column.T).T for name, column in drawn.items()}
@@ -88,22 +88,22 @@ class Truth:
             spread = varies * np.sqrt(np.log1p(self.heterogeneity**2))
             factors = jnp.exp(spread * random.normal(key, (self.respondents, len(varies))) - spread**2 / 2)
             own = jnp.concatenate([own[:, : len(varies)] * factors, own[:, len(varies) :]], axis=1)
-        if self.differences is not None and len(moves := self.differences.moves):
-            own += random.normal(jax.random.fold_in(key, _MOVE_STREAM), (self.respondents, len(moves))) @ moves
+        if len(self.people.moves):
+            own += self.people.draw_departures(jax.random.fold_in(key, _MOVE_STREAM), self.respondents)
         return own
 
     def _at(self, key: Array, params: Array, response: Response) -> Columns:
         """What the response model knows of each row's states, for the person who answers it."""
         table = self.tables[response.kind]
         person = table.rows.respondent
-        differences = self.differences
-        if differences is None and not self.heterogeneity:
+        hierarchy = self.hierarchy
+        if hierarchy is None and not self.heterogeneity and not len(self.people.moves):
             return table.rows.at(self.model.describe(response, self.model.unpack(params), table.states))
         feature_key, sigma_key = jax.random.split(jax.random.fold_in(key, self.model.responses.index(response)))
         deviations = None
-        if differences is not None and response.kind in differences.feature_sds:
+        if hierarchy is not None and response.kind in hierarchy.feature_sds:
             normals = random.normal(feature_key, (self.respondents, table.states.features.shape[1]))
-            deviations = differences.feature_sds[response.kind] * take(normals, person)
+            deviations = hierarchy.feature_sds[response.kind] * take(normals, person)
 
         def one_row(own: Array, deviation: Array | None, slots: Array) -> Columns:
             p = self.model.unpack(own)
@@ -112,9 +112,9 @@ class Truth:
             return response.describe(p, loss if deviation is None else loss + shown.features @ deviation, shown.traits)
 
         at = jax.vmap(one_row)(take(self._own_params(key, params), person), deviations, table.rows.slots)
-        if differences is None or response.kind not in differences.sigma_cvs:
+        if hierarchy is None or response.kind not in hierarchy.sigma_cvs:
             return at
-        shape = differences.sigma_cvs[response.kind] ** -2
+        shape = hierarchy.sigma_cvs[response.kind] ** -2
         factor = take(jax.random.gamma(sigma_key, shape, (self.respondents,)) / shape, person)
-        sigma = jnp.hypot(factor[:, None] / at["inverse_sigma"], differences.sigma_floor)
+        sigma = jnp.hypot(factor[:, None] / at["inverse_sigma"], hierarchy.sigma_floor)
         return {**at, "log_sigma": jnp.log(sigma), "inverse_sigma": 1 / sigma}

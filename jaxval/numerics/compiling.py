@@ -69,6 +69,12 @@ class Program:
     def __call__(self, *arguments: Any) -> Any:
         return self.jitted()(*arguments)
 
+    def anywhere(self, *arguments: Any) -> Any:
+        """For code that runs both on the host and inside programs: compiled there, and merely traced here."""
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+            return self.function(*arguments)
+        return jax.device_get(self(*arguments))
+
     def jitted(self) -> Any:
         on = target()
         if on not in self._jitted:

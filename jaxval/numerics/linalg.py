@@ -33,6 +33,23 @@ def generalised_inverse(matrix: Array, scale: Array) -> tuple[Array, Array]:
     return (2 * unit - swept) * jnp.outer(shrink * used, shrink * used), used.sum()
 
 
+def inverse_root(matrix: Array, least_pivot: float) -> Array:
+    """The upper triangle R with R Rᵀ = matrix⁻¹, by symmetric elimination.
+
+    A column whose pivot is below `least_pivot` is given that pivot, and is taken to be independent of the later ones.
+    """
+    place = jnp.arange(len(matrix))
+
+    def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        rest, root = state
+        pivot = jnp.maximum(rest[k, k], least_pivot)
+        row = jnp.where((place > k) & (rest[k, k] >= least_pivot), rest[k], 0.0)
+        return (rest - jnp.outer(row, row / pivot), root - jnp.outer(row / pivot, root[k])), pivot
+
+    (_, root), pivots = jax.lax.scan(eliminate, (matrix, jnp.eye(len(matrix))), place)
+    return root.T * jax.lax.rsqrt(pivots)
+
+
 @pytree
 class QuadraticForms:
     """xᵀ C x for many fixed rows x, such as the variances of every state's value.

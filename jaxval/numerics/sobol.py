@@ -37,3 +37,14 @@ def scrambled_normals(seed: tuple[int, ...], integrals: int, dimensions: int, dr
             x ^= x * np.uint32(multiplier)
         result[start : start + step] = ndtri((_reversed_bits(x ^ key[:, 1]) + 0.5) / 2**32)
     return result
+
+
+def matched_normals(seed: tuple[int, ...], integrals: int, dimensions: int, draws: int) -> np.ndarray:
+    """As `scrambled_normals`, in mirrored pairs, and with a covariance of exactly 1.
+
+    The mean of any cubic is then exact, and so is the score of a likelihood that is normal in the draws.
+    """
+    half = scrambled_normals(seed, integrals, dimensions, max(-(-draws // 2), 2 * dimensions))
+    values, vectors = np.linalg.eigh(half @ half.swapaxes(1, 2) / half.shape[2])
+    half = (vectors / np.sqrt(values)[:, None]) @ vectors.swapaxes(1, 2) @ half
+    return np.concatenate([half, -half], axis=2)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,11 @@ _MAX_RUNS = 8192  # at once, for the same reason
 def take(array: Array, index: Array) -> Array:
     """array[index] along the first axis, for indices known to be in range."""
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def gathered(array: Array, index: Array) -> Array:
+    """`take`, but in NumPy if both are on the host, where that needs no compiling."""
+    return array[index] if isinstance(array, np.ndarray) and not isinstance(index, jax.Array) else take(array, index)
 
 
 def add_up(values: Array, index: Array, size: int) -> Array:
@@ -84,6 +89,32 @@ class Sparse:
         column[place] = self.column[order]
         value[place] = self.value[order]
         return Runs(row, column, value, self.shape[0])
+
+
+@pytree
+class Parts:
+    """Matrices one above another, each with `shape`, `@` and `transposed_times`. If `flipped`, its transpose."""
+
+    parts: tuple[Any, ...]
+    flipped: bool = static(default=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = sum(part.shape[0] for part in self.parts), self.parts[0].shape[1]
+        return (columns, rows) if self.flipped else (rows, columns)
+
+    @property
+    def T(self) -> Parts:
+        return Parts(self.parts, not self.flipped)
+
+    def compact(self) -> Parts:
+        return self
+
+    def __matmul__(self, other: Array) -> Array:
+        if not self.flipped:
+            return jnp.concatenate([part @ other for part in self.parts])
+        pieces = jnp.split(other, np.cumsum([part.shape[0] for part in self.parts])[:-1])
+        return sum(part.transposed_times(piece) for part, piece in zip(self.parts, pieces, strict=True))
 
 
 @pytree

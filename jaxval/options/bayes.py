@@ -5,8 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from jaxval.errors import InputError
-from jaxval.options.declaring import Options, assignments, fields, flag_name, integer, number, one_of, option, switch
+from jaxval.options.declaring import Options, assignments, integer, number, one_of, option, switch
 
 # Every prior is a normal centred on zero, halved for a positive quantity. These are their standard deviations.
 PRIOR_SCALES = {
@@ -30,7 +29,6 @@ def _prior_scales(value: Any) -> tuple[tuple[str, float], ...]:
     return given
 
 
-_prior_scales.repeatable = True  # type: ignore[attr-defined]
 _DEFAULT_PRIORS = ", ".join(f"{name}={scale:g}" for name, scale in PRIOR_SCALES.items())
 
 
@@ -52,12 +50,6 @@ class Sampling(Options):
         "Of --bayes. rowen (the default) gives each respondent their own losses and σ; common-sigma their own losses "
         "and one σ; plain is the model that the other options would maximise.",
     )
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        for field in fields(Sampling):
-            if not self.bayes and getattr(self, field.name) != field.default:
-                raise InputError(f"{flag_name(field.name)} needs --bayes.")
 
     @property
     def plain_posterior(self) -> bool:

@@ -40,7 +40,7 @@ class PredictOptions(TypedDict, total=False):
     header_row: int | None
     """The row that holds the column names. Otherwise detected."""
     skip_rows: str | int | Iterable[str | int]
-    """Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 for one table."""
+    """Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 or value_set=2 for one table."""
     encoding: str | None
     """The encoding of text, such as utf-8 or cp1252. Otherwise detected."""
     separator: str | None
@@ -59,7 +59,7 @@ class BuildOptions(TypedDict, total=False):
     labels: str | Iterable[str]
     """Respondent columns that hold labels, even if they are numbers. interviewer and block always do."""
     mixed: Literal["independent", "correlated"] | None
-    """Panel mixed logit of the choices."""
+    """Each person has their own normal losses: for choices, the panel mixed logit."""
     mixed_terms: str | Iterable[str]
     """The losses that differ between people. Default: all."""
     mixed_draws: int | None
@@ -237,7 +237,7 @@ class BuildOptions(TypedDict, total=False):
     header_row: int | None
     """The row that holds the column names. Otherwise detected."""
     skip_rows: str | int | Iterable[str | int]
-    """Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 for one table."""
+    """Rows that hold no data, numbered as in messages: 2,3 or 2-5, or tto=2-3 or value_set=2 for one table."""
     encoding: str | None
     """The encoding of text, such as utf-8 or cp1252. Otherwise detected."""
     separator: str | None

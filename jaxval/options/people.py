@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from jaxval.errors import InputError
 from jaxval.options.declaring import Options, integer, one_of, option, several, switch
 
 
@@ -15,7 +14,11 @@ class Heterogeneity(Options):
     labels: tuple[str, ...] = option(
         (), several(), "Respondent columns that hold labels, even if they are numbers. interviewer and block always do."
     )
-    mixed: str | None = option(None, one_of("independent", "correlated"), "Panel mixed logit of the choices.")
+    mixed: str | None = option(
+        None,
+        one_of("independent", "correlated"),
+        "Each person has their own normal losses: for choices, the panel mixed logit.",
+    )
     mixed_terms: tuple[str, ...] = option((), several(), "The losses that differ between people. Default: all.")
     mixed_draws: int | None = option(
         None, integer(16, 65536), "Quasi-random draws a respondent. Default: raised until there are enough."
@@ -29,14 +32,10 @@ class Heterogeneity(Options):
     class_starts: int | None = option(None, integer(1, 10_000), "Random starts for each class count. Default: 16.")
 
     @property
+    def is_mixture(self) -> bool:
+        """Whether people differ in their losses or their noise, beyond any covariates and random effects."""
+        return bool(self.mixed or self.classes or self.scale_classes or self.random_responders)
+
+    @property
     def covariate_columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys((*self.shift_by, *self.scale_by, *self.membership_by)))
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not self.mixed and (self.mixed_terms or self.mixed_draws):
-            raise InputError("--mixed-terms and --mixed-draws need --mixed independent or --mixed correlated.")
-        if self.class_starts and not (self.classes or self.random_responders):
-            raise InputError("--class-starts needs --classes or --random-responders.")
-        if self.mixed and (self.classes or self.random_responders):
-            raise InputError("--mixed does not combine with --classes or --random-responders. Fit one at a time.")

@@ -10,8 +10,8 @@ from jaxval import instruments
 from jaxval.errors import InputError
 from jaxval.instruments import Instrument
 from jaxval.options.bayes import Sampling
+from jaxval.options.conflicts import BUILT_IN_FORMS, refuse_conflicts
 from jaxval.options.declaring import assignments, fields, integer, number, one_of, option, several, switch, text
-from jaxval.options.forms import BUILT_IN_FORMS, CUSTOM, refuse_for_form
 from jaxval.options.people import Heterogeneity
 
 TWO_STAGE_ANCHORS = ("worst-observed", "worst-predicted", "mapping")
@@ -27,8 +27,13 @@ class CustomForm:
     """
 
     def __init__(self, loss: Callable[[Mapping[str, Any], Any], Any] | None, start: Mapping[str, float]) -> None:
+        if loss is not None and not callable(loss):
+            raise InputError("A custom form's loss must be a function of the parameters and the levels.")
         self.loss = loss
-        self.start = assignments(number())(start)
+        try:
+            self.start = assignments(number())(start)
+        except ValueError as error:
+            raise InputError(f"A custom form's start values: {error}") from None
         if not self.start:
             raise InputError("A custom form needs a start value for each of its parameters.")
 
@@ -66,7 +71,7 @@ _WEIGHTING = one_of("none", "power", "tversky-kahneman", "prelec")
 
 @dataclass(frozen=True)
 class Spec(Sampling, Heterogeneity):
-    """Checks what can be checked without data; `problem.infer` checks the options against the tables."""
+    """Checks what can be checked without data; `problem.refusals` checks the options against the tables."""
 
     instrument: Instrument | None = option(
         None, instruments.resolve, 'A built-in name, or your own as "pain=4,mood=3" or a JSON file. Default: inferred.'
@@ -145,63 +150,7 @@ class Spec(Sampling, Heterogeneity):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        refuse_for_form(self.form if isinstance(self.form, str) else CUSTOM, self.changed())
-        censored = self.censor is not None or self.censor_above is not None
-        plain_tto = not censored and self.errors == "normal" and not self.heteroskedastic
-        gls = self.estimator == "gls"
-        episodic = self.worse_than_dead == "episodic"
-        conflicts = {
-            "--censor must be below --censor-above.": (
-                self.censor is not None and self.censor_above is not None and self.censor >= self.censor_above
-            ),
-            "--estimator gls takes no censoring, --heteroskedastic, --errors or episodic answers. Use ml.": (
-                gls and (episodic or not plain_tto)
-            ),
-            "--estimator gls is linear, and takes no --monotone or --scale-by. Use ml.": (
-                gls and (self.monotone or bool(self.scale_by))
-            ),
-            "Give --random-scale tto or --random-intercept tto, not both. Fit each, and compare log-likelihoods.": (
-                "tto" in self.random_scale and "tto" in self.random_intercept
-            ),
-            "--estimator gls has a random intercept, and takes no --random-scale. Use ml.": (
-                gls and bool(self.random_scale)
-            ),
-            "--bayes takes no --random-scale: each respondent already has their own coefficients.": (
-                bool(self.hierarchical and self.random_scale)
-            ),
-            "--bayes takes no --noise-by, except with --bayes-model plain.": bool(self.hierarchical and self.noise_by),
-            "--errors tie and --worse-than-dead episodic take no censoring.": (
-                censored and (episodic or self.errors == "tie")
-            ),
-            "Give --discounting or --categorical-duration, not both: each says what years are worth.": (
-                self.categorical_duration and self.discounting != "none"
-            ),
-            "--sg-gamma needs --weighting to name the function.": bool(self.sg_gamma) and self.weighting == "none",
-            "--mapping-degree needs --anchor mapping.": self.mapping_degree > 1 and self.anchor != "mapping",
-            "--mapping-shape needs --anchor mapping.": self.mapping_shape != "polynomial" and self.anchor != "mapping",
-            f"--mapping-shape {self.mapping_shape} has no degree. Leave out --mapping-degree.": (
-                self.mapping_shape != "polynomial" and self.mapping_degree > 1
-            ),
-            "--state-means needs --anchor mapping or worst-observed.": (
-                self.state_means == "censored" and self.anchor not in ("mapping", "worst-observed")
-            ),
-            "--state-means censored needs the point of censoring, such as --censor=-1.": (
-                self.state_means == "censored" and not censored
-            ),
-            "--worst-se needs --anchor worst=VALUE.": bool(self.worst_se) and self.worst_value is None,
-            "--bayes takes no --worst-se. Use --bootstrap for draws that carry it.": bool(self.bayes and self.worst_se),
-            "--labels says how to read columns of --shift-by, --scale-by and --membership-by. Name it there too.": (
-                not set(self.labels) <= set(self.covariate_columns)
-            ),
-            "--strata needs --bootstrap.": bool(self.strata) and not self.bootstrap,
-            f"--interval {self.interval} needs --bootstrap.": (
-                self.interval in ("percentile", "bca") and not self.bootstrap
-            ),
-            "--bootstrap needs at least 2 replicates.": self.bootstrap == 1,
-        }
-        for message, applies in conflicts.items():
-            if applies:
-                raise InputError(message)
+        refuse_conflicts(self)
 
     @property
     def worst_value(self) -> float | None:

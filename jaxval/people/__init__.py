@@ -1,1 +1,1 @@
-"""One folder for each way in which people differ."""
+"""Estimating each population, and reporting on it. The populations themselves are in `models.people`."""

@@ -1,7 +1,8 @@
-"""`--shift-by` and `--scale-by`: the covariates that columns make, and whether each group gets its own anchor."""
+"""The covariates that respondents' columns make, and whether each group gets its own anchor."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -27,10 +28,26 @@ def covariate_layout(study: Study, spec: Spec) -> dict[str, Any]:
         raise InputError(
             f'"{both.pop()}" is in both --shift-by and --scale-by, and a shift includes a scaling. Keep one.'
         )
+    covariates, references, ranges = _coded(study, spec, (*spec.shift_by, *spec.scale_by))
+    membership, membership_references, _ = _coded(study, spec, spec.membership_by)
+    return {
+        "covariates": covariates,
+        "references": references,
+        "covariate_ranges": ranges,
+        "binds_groups": bool(spec.shift_by),
+        "membership": membership,
+        "membership_references": membership_references,
+    }
+
+
+def _coded(
+    study: Study, spec: Spec, columns: Iterable[str]
+) -> tuple[tuple[Covariate, ...], dict[str, str], dict[str, tuple[float, float]]]:
+    """The covariates that these columns make, the first group of those with groups, and the range of the others."""
     covariates = []
     references = {}
     ranges = {}
-    for column in dict.fromkeys((*spec.shift_by, *spec.scale_by)):
+    for column in dict.fromkeys(columns):
         values = respondent_values(study, column)
         numbers = pd.to_numeric(values, errors="coerce").astype(float)
         numeric = bool(np.isfinite(numbers).all())
@@ -45,12 +62,7 @@ def covariate_layout(study: Study, spec: Spec) -> dict[str, Any]:
             raise InputError(f'A covariate needs 2 to {MAX_COVARIATE_LEVELS} groups, but "{column}" has {len(labels)}.')
         covariates += [Covariate(f"{column}={label}", column, label, 0.0) for label in labels[1:]]
         references[column] = labels[0]
-    return {
-        "covariates": tuple(covariates),
-        "references": references,
-        "covariate_ranges": ranges,
-        "binds_groups": bool(spec.shift_by),
-    }
+    return tuple(covariates), references, ranges
 
 
 def _mean(study: Study, spec: Spec, numbers: pd.Series) -> float:

@@ -14,6 +14,7 @@ from jaxval.errors import InputError
 from jaxval.layout import Covariate, Layout
 from jaxval.models.joint import EncodedTable, JointModel
 from jaxval.models.rows import Rows, States, distinct_rows
+from jaxval.problem.own_code import vetted
 from jaxval.problem.prepare import label_of
 
 
@@ -26,12 +27,15 @@ def covariate_values(covariates: tuple[Covariate, ...], columns: Mapping[str, pd
     return np.array(coded, float).T
 
 
+def respondent_covariates(covariates: tuple[Covariate, ...], study: Study, people: pd.Index) -> np.ndarray | None:
+    """Shape (respondents, covariates). None if there are no covariates."""
+    columns = {name: respondent_values(study, name).reindex(people) for name in {each.column for each in covariates}}
+    return covariate_values(covariates, columns) if covariates else None
+
+
 def encode_tables(joint: JointModel, layout: Layout, study: Study, people: pd.Index) -> dict[str, EncodedTable]:
     """Arrays for each of the model's tables, with respondents numbered by their place in `people`."""
-    covariates = None
-    if layout.covariates:
-        columns = {c.column: respondent_values(study, c.column).reindex(people) for c in layout.covariates}
-        covariates = covariate_values(layout.covariates, columns)
+    covariates = respondent_covariates(layout.covariates, study, people)
     return {
         kind: encode_table(joint, layout, kind, table, people.get_indexer(table["respondent"]), covariates)
         for kind, table in ((response.kind, study.tables[response.kind]) for response in joint.responses)
@@ -67,7 +71,8 @@ def encode_table(
         of_rows = None if covariates is None else covariates[respondent]
         states, slots = _told_apart(states, slots, of_rows, group if by_noise else None)
     answers = own.encode_answers(table, response)
-    return EncodedTable(states, Rows(respondent.astype(np.int32), slots.astype(np.int32), tasks, answers))
+    rows = Rows(respondent.astype(np.int32), slots.astype(np.int32), tasks, answers)
+    return vetted(joint, response, EncodedTable(states, rows))
 
 
 def _slots(states: pd.DataFrame) -> tuple[np.ndarray, pd.Index]:

@@ -9,15 +9,16 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from jaxval.engine.estimators.estimate import Estimate
+from jaxval.answers.registry import kind_named
+from jaxval.engine.estimators.estimate import Estimate, Estimator
 from jaxval.engine.estimators.likelihood import MaximumLikelihood
 from jaxval.engine.estimators.single import point_at, refitted_singly
 from jaxval.engine.run.batches import Arrays
 from jaxval.engine.run.devices import planned_batch
 from jaxval.numerics.threads import ahead
 from jaxval.options.run import Running
-from jaxval.problem.estimators.method import Removed
 from jaxval.problem.problem import Problem
+from jaxval.problem.stages.stage import Changes, Removed, Stage
 
 _FOLD_COST = 4  # in bootstrap replicates, since a fold takes a Hessian
 
@@ -36,10 +37,21 @@ def compile_folds_ahead(problem: Problem) -> None:
 class FoldWork:
     """Gives each fold's `params` (stages side by side; NaN if it failed), and the `loglik` of what it left out."""
 
-    def __init__(self, problem: Problem, estimates: Sequence[Estimate], removed: Removed, running: Running) -> None:
-        stages = zip(problem.methods, problem.estimators, estimates, strict=True)
-        self.stages = [method.folds(estimator, found, removed, problem.weights) for method, estimator, found in stages]
-        cost = sum(estimator.cost for estimator in problem.estimators) * _FOLD_COST
+    def __init__(
+        self,
+        problem: Problem,
+        estimates: Sequence[Estimate],
+        removed: Removed,
+        running: Running,
+        stages: Sequence[Stage] = (),
+        estimators: Sequence[Estimator] = (),
+    ) -> None:
+        """The `stages` and their `estimators` are by default the problem's own, in which nobody differs."""
+        places = {kind: kind_named(kind).places(table) for kind, table in problem.study.tables.items()}
+        changes = Changes(removed, places)
+        fitted = list(zip(stages or problem.stages, estimators or problem.estimators, estimates, strict=True))
+        self.stages = [stage.folds(estimator, found, changes, problem.weights) for stage, estimator, found in fitted]
+        cost = sum(estimator.settled(found).cost for _, estimator, found in fitted) * _FOLD_COST
         self.size = planned_batch(cost, running, next(iter(removed.values())).shape[1])
 
     def bind(self, device: jax.Device) -> Callable[[int, int], Arrays]:

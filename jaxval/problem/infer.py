@@ -1,35 +1,28 @@
-"""Working out a model's layout from its tables, and refusing options that the tables cannot serve."""
+"""Working out a model's layout from its tables."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxval.answers.obeyed import refuse_unserved, require_tables
 from jaxval.answers.registry import in_order, kind_named, outside_kinds, setting_scale
 from jaxval.data.study import Study
 from jaxval.errors import InputError
-from jaxval.instruments import DEAD, NamedStates
-from jaxval.layout import ANCHOR_KIND, RATIO_ANCHORS, Layout
+from jaxval.instruments import DEAD
+from jaxval.layout import ANCHOR_KIND, Layout
 from jaxval.options.spec import TWO_STAGE_ANCHORS, Spec
 from jaxval.problem.covariates import covariate_layout, with_group_anchors
 from jaxval.problem.noise_groups import noise_layout
-
-MAX_STATE_PARAMETERS = 2000
+from jaxval.problem.refusals import refuse_for_layout, refuse_for_tables
 
 
 def infer_layout(study: Study, spec: Spec) -> Layout:
     """The layout for a prepared study. Tables without answers are allowed, for planning."""
-    if isinstance(study.instrument, NamedStates):
-        _refuse(_refusals_of_names(spec, study.instrument))
-    refuse_unserved(spec, study.tables)
+    refuse_for_tables(study, spec)
     two_stages = spec.anchor in TWO_STAGE_ANCHORS
-    if two_stages:
-        require_tables(f"--anchor {spec.anchor}", [ANCHOR_KIND], study.tables)
     states = {
         name: tuple(sorted(kind_named(name).shown_states(frame), key=study.instrument.parse))
         for name, frame in in_order(study.tables).items()
@@ -51,9 +44,7 @@ def infer_layout(study: Study, spec: Spec) -> Layout:
         durations=durations,
         **fields,
     )
-    for name in states:
-        _refuse(kind_named(name).refusals(study, spec, layout))
-    _refuse(_refusals(spec, layout))
+    refuse_for_layout(study, spec, layout)
     return with_group_anchors(study, spec, replace(layout, outside=outside_kinds(spec, layout)))
 
 
@@ -94,57 +85,3 @@ def _anchor(spec: Spec, kinds: tuple[str, ...], *, has_dead: bool, timed: bool, 
             "health. Leave out the anchor, or that table."
         )
     return "answers" if on_scale else asked or "none"
-
-
-def _refuse(refusals: Mapping[str, bool]) -> None:
-    for message, applies in refusals.items():
-        if applies:
-            raise InputError(message)
-
-
-def _refusals_of_names(spec: Spec, named: NamedStates) -> dict[str, bool]:
-    cause = f"{named.title} are names, not codes such as 21121"
-    return {
-        f"--form: {cause}, so they have no levels to model. Pass --form states for a value each, or give codes.": (
-            spec.form != "states"
-        ),
-        f"--heteroskedastic levels: {cause}. Use --heteroskedastic states or mean.": spec.heteroskedastic == "levels",
-        f"--anchor {spec.anchor}: {cause}, so none is known to be the worst. Anchor on dead, duration or a mapping.": (
-            (spec.anchor or "").startswith("worst")
-        ),
-    }
-
-
-def _refusals(spec: Spec, layout: Layout) -> dict[str, bool]:
-    """Of the anchor and the form."""
-    worst = layout.instrument.worst
-    anchor = layout.anchor
-    mappable = set(layout.states.get(ANCHOR_KIND, ())) - {DEAD}
-    most_states = max(len(kind_named(name).states_with_own_noise(spec, layout)) for name in layout.states)
-    shape = f"degree {spec.mapping_degree}"
-    if spec.mapping_shape != "polynomial":
-        shape = f"{spec.mapping_shape} shape"
-        mappable -= {layout.instrument.full_health}  # every curve through the origin fits it alike
-    lacks_worst = False
-    if spec.form == "states":
-        mappable &= set(layout.observed_states())
-        most_states = max(most_states, len(layout.observed_states()))
-        stages = [layout.kinds, (ANCHOR_KIND,)] if anchor == "worst-predicted" else [layout.kinds]
-        lacks_worst = any(worst not in layout.observed_states(kinds) for kinds in stages)
-    return {
-        f"--anchor {spec.anchor}: under --form states, the answers must include the worst state, {worst}.": (
-            anchor.startswith("worst") and lacks_worst
-        ),
-        f"--anchor worst-observed: no TTO answer values the worst state, {worst}. Use worst-predicted.": (
-            anchor == "worst-observed" and worst not in layout.states[ANCHOR_KIND]
-        ),
-        f"--anchor mapping of {shape} needs TTO means for more than {len(mappable)} states.": (
-            anchor == "mapping" and len(mappable) < len(spec.mapping_terms)
-        ),
-        "--interval fieller is for anchors that are ratios: duration, dead and the worst state.": (
-            spec.interval == "fieller" and anchor not in RATIO_ANCHORS
-        ),
-        f"{most_states:,} states are too many for a parameter each; the limit is {MAX_STATE_PARAMETERS:,}.": (
-            most_states > MAX_STATE_PARAMETERS
-        ),
-    }

@@ -18,6 +18,7 @@ from jaxval.models.anchors import Stage, Valuation
 from jaxval.models.forms import Form, FunctionForm, MainEffects, Multiplicative, StateValues, WithCovariates
 from jaxval.models.free_parameters import Restriction
 from jaxval.models.joint import JointModel
+from jaxval.models.parameters import Parameter
 from jaxval.models.regressors import parse_regressor
 from jaxval.options.spec import CustomForm, Spec
 from jaxval.problem.restrictions import restriction_of
@@ -32,8 +33,12 @@ class Restricted:
     latent: bool
 
     @property
+    def free_parameters(self) -> tuple[Parameter, ...]:
+        return tuple(self.joint.parameters[index] for index in self.restriction.free_index)
+
+    @property
     def free_names(self) -> list[str]:
-        return [self.joint.names[index] for index in self.restriction.free_index]
+        return [parameter.name for parameter in self.free_parameters]
 
     def start(self, suggested: dict[str, float]) -> np.ndarray:
         """Free start values: the defaults, with `suggested` ones by name."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import hashlib
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,11 +22,15 @@ from jaxval.models.joint import EncodedTable
 from jaxval.numerics.compiling import quick_program
 from jaxval.options.spec import CustomForm, Spec
 from jaxval.problem.encode import encode_tables
-from jaxval.problem.estimators.choice import methods_of
-from jaxval.problem.estimators.method import Method
 from jaxval.problem.infer import infer_layout
-from jaxval.problem.model import StudyModel
+from jaxval.problem.model import Restricted, StudyModel
 from jaxval.problem.prepare import canonical, keep_rows, label_of, prepare, used_tables
+from jaxval.problem.refusals import refuse_for_estimation
+from jaxval.problem.stages.given import GivenStage, GivenValue
+from jaxval.problem.stages.gls import GLSStage
+from jaxval.problem.stages.likelihood import LikelihoodStage
+from jaxval.problem.stages.means import means_stage
+from jaxval.problem.stages.stage import Stage
 
 _ROWEN_LARGER_SUBSET = 19  # the paper's ten states, and those midway between them
 _MOST_LISTED = 30
@@ -53,45 +57,73 @@ class Problem:
     strata: np.ndarray
     answers_fingerprint: str
     fingerprint: str  # of the answers, weights, strata, covariates and any custom form
+    drawn: Sequence[Stage] = ()  # with a simulated study's answers, in shapes that do not depend on them
 
     @staticmethod
     def build(study: Study, spec: Spec) -> Problem:
         study, spec = used_tables(study, spec)
         study = with_tto_subset(prepare(study, spec), spec)
         model = StudyModel(spec, infer_layout(study, spec))
+        refuse_for_estimation(model)
         people = _respondent_hashes(study, "noise_group").to_frame("hash").assign(stratum="", weight=1.0)
         if spec.weights:
             people["weight"] = respondent_weights(study, spec.weights).reindex(people.index)
         if spec.strata:
             people["stratum"] = respondent_values(study, spec.strata).reindex(people.index).map(label_of)
-        for column in (*spec.shift_by, *spec.scale_by):
+        for column in spec.covariate_columns:
             people[f"covariate {column}"] = respondent_values(study, column).reindex(people.index).map(label_of)
         people = people.sort_values(["stratum", *people.columns.drop("stratum")], kind="stable")
         hashes = pd.util.hash_pandas_object(people, index=False).to_numpy()
         revision = np.array([*_revision(model, people["weight"]), *outside_code(model)], np.uint64)
         answers = _respondent_hashes(study) if spec.noise_by else people["hash"]
         contents = (np.sort(answers), np.r_[hashes, custom_losses(model).view(np.uint64), revision])
-        digests = (hashlib.sha256(content.tobytes()).hexdigest() for content in contents)
+        of_answers, of_all = (hashlib.sha256(content.tobytes()).hexdigest() for content in contents)
         strata = pd.factorize(people["stratum"])[0]
-        return Problem(study, model, people.index, people["weight"].to_numpy(float), strata, *digests)
+        return Problem(study, model, people.index, people["weight"].to_numpy(float), strata, of_answers, of_all)
 
     @functools.cached_property
-    def tables(self) -> dict[str, EncodedTable]:
+    def tables(self) -> Mapping[str, EncodedTable]:
+        """Of the main model."""
+        if self.drawn:
+            return self.likelihood_stage.builder.tables
         return encode_tables(self.model.main.joint, self.model.layout, self.study, self.people)
 
     @functools.cached_property
-    def methods(self) -> list[Method]:
-        """The main model's, then the anchor's if it has its own."""
-        return methods_of(self.model, self.study, self.people, self.tables)
+    def stages(self) -> Sequence[Stage]:
+        """The main model's, in which nobody differs, then the anchor's if it has its own."""
+        return self.drawn or stages_of(self.model, self.study, self.people, self.tables)
+
+    @property
+    def likelihood_stage(self) -> LikelihoodStage:
+        assert isinstance(self.stages[0], LikelihoodStage)
+        return self.stages[0]
 
     @functools.cached_property
     def estimators(self) -> list[Estimator]:
-        return [method.estimator() for method in self.methods]
+        return [stage.estimator() for stage in self.stages]
 
     def estimate(self) -> list[Estimate]:
         """Fit every stage, or raise FitError with the terms at fault."""
         stages = zip(self.estimators, self.model.stage_names, strict=True)
         return [require(estimator.fit(self.weights), names) for estimator, names in stages]
+
+
+def stages_of(model: StudyModel, study: Study, people: pd.Index, tables: Mapping[str, EncodedTable]) -> list[Stage]:
+    """The one place that decides how each stage is estimated. `tables` are the main model's."""
+
+    def regression(restricted: Restricted, own: Mapping[str, EncodedTable]) -> Stage:
+        if model.spec.estimator == "gls" and ANCHOR_KIND in own:
+            return GLSStage.build(restricted, own[ANCHOR_KIND], len(people))
+        return LikelihoodStage.build(restricted, own, len(people))
+
+    stages = [regression(model.main, tables)]
+    if model.anchoring:
+        stages.append(regression(model.anchoring, encode_tables(model.anchoring.joint, model.layout, study, people)))
+    elif model.mean_states:
+        stages.append(means_stage(model, study, people))
+    elif model.spec.worst_se:
+        stages.append(GivenStage(GivenValue(np.array([model.spec.worst_value]), np.array([model.spec.worst_se]))))
+    return stages
 
 
 def require(result: Estimate | Failure, names: list[str]) -> Estimate:
@@ -105,6 +137,9 @@ def require(result: Estimate | Failure, names: list[str]) -> Estimate:
     raise FitError(_FAILURES[result.cause].format(listed), terms)
 
 
+_losses = quick_program(lambda form, params, features: form.loss(params, features), 0)
+
+
 def custom_losses(model: StudyModel) -> np.ndarray:
     """Losses near the start values, by which one custom function can be told from another. Empty for other forms."""
     if not isinstance(model.spec.form, CustomForm):
@@ -113,7 +148,7 @@ def custom_losses(model: StudyModel) -> np.ndarray:
     layout = model.layout
     params = np.array([parameter.start for parameter in form.parameters]) + 0.01
     features = form.encode(layout.instrument.parse_all(layout.observed_states()))
-    return np.asarray(quick_program(form.loss)(params, features), float).round(8) + 0.0
+    return np.asarray(_losses(form, params, features), float).round(8) + 0.0
 
 
 def outside_code(model: StudyModel) -> list[int]:
@@ -187,7 +222,7 @@ def _latent_losses(study: Study, spec: Spec) -> tuple[tuple[str, ...], Callable[
     unrestricted = replace(
         spec, anchor="mapping", mapping_degree=1, worst_se=None, tto_states=(), drop_state=(), fix=(), interval=None
     )
-    if spec.shift_by or spec.scale_by:
+    if spec.covariate_columns:
         # One ranking serves all groups, and must not depend on which is the reference.
         unrestricted = replace(unrestricted, shift_by=(), scale_by=(), membership_by=(), labels=())
     problem = Problem.build(study, unrestricted)

@@ -6,7 +6,7 @@ import functools
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,6 +24,7 @@ from jaxval.problem.model import StudyModel
 from jaxval.results.fit import Estimates
 
 _EXACT = 1e-12  # a smaller error is rounding
+_NONE = np.zeros(0, bool)
 _DRAW_BLOCK = 16384
 _SCORED_AT_ONCE = 131_072  # draws; a program copies those that it is given
 _STATE_BLOCK = 4096
@@ -109,57 +110,44 @@ def _bootstrap_z(
     return np.where(np.isinf(z), np.sign(z) * np.maximum(normal, least), z)
 
 
-@dataclass
-class Uncertainty:
-    """`influence`, centred within strata, is needed for BCa intervals only."""
+@dataclass(frozen=True)
+class Intervals:
+    """Errors and intervals of any functions of some estimates. `influence`, centred within strata, is for BCa alone."""
 
-    model: StudyModel
     estimates: Estimates
     interval: str
     influence: np.ndarray | None = None
-
-    def __post_init__(self) -> None:
-        self.at, self.jacobian = jax.device_get(_with_jacobian(self.model.valuation, self.estimates.point))
-        if self.influence is not None and (se := self.model.spec.worst_se):
-            # A given value adds to the variance but not to the skewness, as would two people who pull opposite ways.
-            pair = np.zeros((2, self.influence.shape[1]))
-            pair[:, -1] = se * np.array([-1, 1]) / np.sqrt(2)
-            self.influence = np.vstack([self.influence, pair])
 
     def errors(self, jacobian: np.ndarray) -> np.ndarray:
         errors = intervals.delta_errors(jacobian, self.estimates.covariance)
         return np.where(errors < _EXACT, 0.0, errors)
 
-    @property
-    def groups(self) -> Groups:
-        return Groups(self.model.layout, self.estimates.group_sizes)
-
-    def ratios(self, estimate: np.ndarray, jacobian: np.ndarray) -> intervals.Ratios:
-        divisor = float(self.at["divisor"])
-        return intervals.Ratios.of(estimate, jacobian, divisor, self.jacobian["divisor"], self.estimates.covariance)
-
-    def _table(
+    def table(
         self,
         estimate: np.ndarray,
         jacobian: np.ndarray,
         drawn: Callable[[slice], np.ndarray],
-        reference: intervals.Reference,
-        ratio: Any = True,
+        critical: np.ndarray | float = intervals.Z,
         *,
+        positive: np.ndarray = _NONE,
+        least_se: np.ndarray | float = 0.0,
+        fieller: tuple[intervals.Ratios, np.ndarray] | None = None,
         tested: bool = False,
     ) -> pd.DataFrame:
         """`drawn` gives the draws of some of the quantities, shape (quantities, draws).
 
-        If `tested`, a column `z` has the test of zero by the interval's own method.
+        `fieller` has the quantities as ratios, and which of them are. If `tested`, a column `z` has the test of zero by
+        the interval's own method.
         """
-        se = self.errors(jacobian)
-        critical = np.broadcast_to(reference.critical, (len(estimate), 1))
-        bounds = intervals.normal_interval(estimate, se, critical)
+        se = np.maximum(self.errors(jacobian), least_se)
+        critical = np.broadcast_to(critical, (len(estimate), 1))
         z = estimate / np.where(se > 0, se, np.nan)
-        if self.interval == "fieller":
-            ratios = self.ratios(estimate, jacobian)
-            bounds = np.where(np.reshape(ratio, (-1, 1)), ratios.interval(critical), bounds)
-            z = np.where(np.isinf(bounds[:, 0]), np.nan, np.where(ratio, ratios.deviates(), z))
+        if fieller:
+            ratios, is_ratio = fieller
+            bounds = intervals.delta_interval(ratios._replace(variance=se**2), critical, positive, is_ratio)
+            z = np.where(np.isinf(bounds[:, 0]), np.nan, np.where(is_ratio, ratios.deviates(), z))
+        else:
+            bounds = intervals.delta_interval(intervals.Ratios(estimate, se**2), critical, positive)
         draws = self.estimates.draws
 
         def summarise(part: slice) -> None:
@@ -179,8 +167,74 @@ class Uncertainty:
         if draws is not None:
             step = max(_LEAST_AT_ONCE, _NUMBERS_AT_ONCE // len(draws))
             on_every_core(summarise, [slice(start, start + step) for start in range(0, len(estimate), step)])
+            if self.interval not in intervals.FROM_DRAWS:
+                on_log = np.flatnonzero(positive & (estimate[: len(positive)] > 0))
+                bounds[on_log] = intervals.log_interval(estimate[on_log], se[on_log])
         table = pd.DataFrame({"estimate": estimate, "se": se, "lower": bounds[:, 0], "upper": bounds[:, 1]})
         return table.assign(z=z) if tested else table
+
+
+class TermKinds(NamedTuple):
+    """How each of some of a model's reported parameters gets its interval."""
+
+    positive: np.ndarray  # on the log scale, and with no test of zero
+    is_loss: np.ndarray  # a ratio, under an anchor that is one
+    reference: intervals.Reference
+
+    @staticmethod
+    def of(model: StudyModel, groups: Groups, places: np.ndarray) -> TermKinds:
+        own = model.main.joint.parameters
+        of_form = len(model.main.joint.form.parameters)
+        return TermKinds(
+            positive=np.array([place < len(own) and own[place].stored != "plain" for place in places], bool),
+            is_loss=np.array([place < len(own) and own[place].power == 1 for place in places], bool),
+            reference=reference_for([groups.behind_term(model.reported_names[i], i < of_form) for i in places]),
+        )
+
+
+@dataclass
+class Uncertainty:
+    """`Intervals` of a model's parameters, levels and values."""
+
+    model: StudyModel
+    estimates: Estimates
+    interval: str
+    influence: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        self.at, self.jacobian = jax.device_get(_with_jacobian(self.model.valuation, self.estimates.point))
+        influence = self.influence
+        if influence is not None and (se := self.model.spec.worst_se):
+            # A given value adds to the variance but not to the skewness, as would two people who pull opposite ways.
+            pair = np.zeros((2, influence.shape[1]))
+            pair[:, -1] = se * np.array([-1, 1]) / np.sqrt(2)
+            influence = np.vstack([influence, pair])
+        self.intervals = Intervals(self.estimates, self.interval, influence)
+
+    def errors(self, jacobian: np.ndarray) -> np.ndarray:
+        return self.intervals.errors(jacobian)
+
+    @property
+    def groups(self) -> Groups:
+        return Groups(self.model.layout, self.estimates.group_sizes)
+
+    def ratios(self, estimate: np.ndarray, jacobian: np.ndarray) -> intervals.Ratios:
+        divisor = float(self.at["divisor"])
+        return intervals.Ratios.of(estimate, jacobian, divisor, self.jacobian["divisor"], self.estimates.covariance)
+
+    def _table(
+        self,
+        estimate: np.ndarray,
+        jacobian: np.ndarray,
+        drawn: Callable[[slice], np.ndarray],
+        reference: intervals.Reference,
+        is_ratio: np.ndarray | bool = True,
+        **more: Any,
+    ) -> pd.DataFrame:
+        fieller = None
+        if self.interval == "fieller":
+            fieller = (self.ratios(estimate, jacobian), np.broadcast_to(is_ratio, len(estimate)))
+        return self.intervals.table(estimate, jacobian, drawn, reference.critical, fieller=fieller, **more)
 
     def _drawn(self, name: str, columns: Any = slice(None)) -> np.ndarray:
         """A quantity's draws, shape (entries, draws)."""
@@ -204,19 +258,13 @@ class Uncertainty:
         shown = self.shown
         own = model.main.joint.parameters
         terms = [model.reported_names[index] for index in shown]
-        stored = np.array([own[index].stored if index < len(own) else "plain" for index in shown])
-        is_loss = np.array([index < len(own) and own[index].power == 1 for index in shown])
+        positive, is_loss, reference = TermKinds.of(model, self.groups, shown)
         estimate = self.at["parameters"][shown]
         jacobian = self.jacobian["parameters"][shown]
-        of_form = shown < len(model.main.joint.form.parameters)
-        reference = reference_for([self.groups.behind_term(*each) for each in zip(terms, of_form, strict=True)])
-        table = self._table(estimate, jacobian, self.drawn_parameters.__getitem__, reference, is_loss, tested=True)
-        if self.interval not in intervals.FROM_DRAWS:
-            positive = (stored != "plain") & (estimate > 0)
-            se = table["se"].to_numpy()
-            table.loc[positive, ["lower", "upper"]] = intervals.log_interval(estimate[positive], se[positive])
+        drawn = self.drawn_parameters.__getitem__
+        table = self._table(estimate, jacobian, drawn, reference, is_loss, positive=positive, tested=True)
         table.insert(0, "term", terms)
-        table["z"], table["p"] = reference.tested(table["z"].where((table["se"] > 0) & (stored == "plain")).to_numpy())
+        table["z"], table["p"] = reference.tested(table["z"].where((table["se"] > 0) & ~positive).to_numpy())
         if model.layout.anchor in RATIO_ANCHORS:
             place = np.minimum(shown, len(own) - 1)
             table["latent"] = np.where(is_loss, self.at["latent_parameters"][place], np.nan)

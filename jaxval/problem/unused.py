@@ -23,7 +23,7 @@ def unused_options(study: Study, spec: Spec, layout: Layout) -> list[str]:
 def unused_notes(spec: Spec, layout: Layout) -> list[str]:
     """Notes for options whose lack of effect cannot mislead."""
     notes = []
-    if spec.seed and not (spec.bootstrap or spec.bayes or spec.mixed or spec.classes or spec.random_responders):
+    if spec.seed and not (spec.bootstrap or spec.bayes or spec.is_mixture):
         notes.append("--seed had no effect: nothing in this fit is random.")
     if spec.anchor in ("dead", "duration") and layout.anchor == "answers":
         notes.append(f"--anchor {spec.anchor} had no effect: other answers already put values on that scale.")

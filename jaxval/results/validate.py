@@ -43,7 +43,8 @@ class Validation(Result):
 
     def summary(self) -> str:
         heading = f"{self.instrument.name}: cross-validation, best first by {self.criterion}."
-        return f"{heading}\n\n{table_text(self.ranking.dropna(axis=1, how='all'))}"
+        shown = self.ranking.assign(rank=self.ranking["rank"].astype("string").fillna(""))
+        return f"{heading}\n\n{table_text(shown.dropna(axis=1, how='all'))}"
 
     def _csv_files(self) -> dict[str, pd.DataFrame]:
         return {

@@ -19,6 +19,7 @@ import jaxval
 from jaxval.engine.run.devices import default_device
 from jaxval.errors import InputError, JaxvalWarning
 from jaxval.numerics.tuned.tricks import forced_tuning
+from jaxval.options.spec import Spec
 from jaxval.workflows.demo import demo_study
 
 TOLERANCE = 1e-6
@@ -104,7 +105,7 @@ def selftest(bootstrap: int = 5000) -> SelfTest:
     name = "cpu, untuned" if device.platform == "cpu" else device.device_kind
     paths = {"cpu": (_cpu(), True), name: (device, False)}
     rows = []
-    for job_name, job in _jobs(bootstrap).items():
+    for job_name, job in _jobs(Spec(bootstrap=bootstrap).bootstrap).items():
         results = []
         for path_name, (on, tuned) in paths.items():
             with _path(on, tuned):

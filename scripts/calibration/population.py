@@ -71,10 +71,11 @@ def _owners(estimator: Estimator) -> np.ndarray:
 def _resampled(estimator: Estimator, truth: Estimate, entries: _Entries, drawn: np.ndarray) -> Estimator:
     index, owner, real = entries.of(drawn)
     if isinstance(estimator, GroupMeans):
-        return GroupMeans(owner, estimator.group[index], estimator.answer[index], estimator.precision[index] * real)
+        answers = (estimator.group[index], estimator.answer[index], estimator.precision[index] * real)
+        return GroupMeans(owner, *answers, estimator.groups)
     tally = estimator.tally
     return replace(
-        estimator,
+        estimator.settled(truth),
         start=truth.params,
         tally=Sparse(tally.row[index], owner, tally.value[index] * real, (tally.shape[0], len(drawn))),
     )

@@ -317,3 +317,24 @@ def test_an_argument_of_any_type_is_read_or_refused_and_never_kept_as_its_repr()
                 kept = parsed(field, value)
                 texts = [each for each in (kept if isinstance(kept, tuple) else [kept]) if isinstance(each, str)]
                 assert not any(text.startswith(("[", "{", "<", "b'")) for text in texts), (field.name, value)
+
+
+def test_a_list_is_refused_where_one_thing_is_wanted():
+    tto = pd.DataFrame({"respondent": [1, 1, 2, 2], "state": ["21", "12"] * 2, "value": [0.9, 0.6, 0.7, 0.4]})
+    with warnings.catch_warnings(action="ignore"):
+        fit = jaxval.fit(tto, instrument="pain=2,mood=2", se="hessian")
+    calls = [
+        jaxval.load,
+        jaxval.export,
+        jaxval.plot,
+        jaxval.run,
+        lambda wrong: jaxval.selftest(bootstrap=wrong),
+        fit.save,
+        fit.wald,
+        fit.delta,
+    ]
+    calls += [lambda wrong: jaxval.table(fit, out=wrong), lambda wrong: fit.value("11", wrong)]
+    calls += [lambda wrong: jaxval.draw_study(tto, truth=wrong), lambda wrong: jaxval.CustomForm(wrong, {"a": 1})]
+    for call in calls:
+        with pytest.raises(jaxval.InputError):
+            call([fit, fit])

@@ -28,7 +28,7 @@ def study(shared):
 
 def heights(problem, estimate, weights, refitted):
     """Log-likelihoods: of a refit, of a fit from scratch, and of a climb from the full sample's estimate alone."""
-    (likelihood,) = problem.estimators
+    likelihood = problem.estimators[0].settled(estimate)
     totals = likelihood.tally.times(weights)
     ordinary = likelihood.fit(weights)
     nearest = likelihood.maximum(totals, estimate.params, 1.0)
@@ -51,7 +51,7 @@ def test_replicates_reach_the_higher_peak(float64, study):
 
 def test_simulated_studies_reach_the_higher_peak(float64, study):
     source = FromRespondents.build(study, {"model": SPEC}, 0)
-    process, (candidate,) = source.studies(40)
+    process, (candidate,), _ = source.studies(40)
     assert candidate.rivalled and not candidate.piloted
     real = source.fits["model"]
     rows = []

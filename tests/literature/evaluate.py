@@ -6,10 +6,11 @@ import pytest
 
 from jaxval.calls import computing
 from jaxval.fitted import predict
+from jaxval.models.people.population import People
 from jaxval.options.reading import Reading
 from jaxval.options.spec import Spec
-from jaxval.problem.estimators.likelihood import likelihood_of
 from jaxval.problem.problem import Problem
+from jaxval.problem.stages.likelihood import LikelihoodStage
 from jaxval.workflows.fit.entry import read_study
 from tests.literature.formulas import INSTRUMENT
 
@@ -47,7 +48,7 @@ def _both_ways(terms, totals, tables, free):
 def loglik(problem, p):
     """The collapsed log-likelihood, which fits use, once it has agreed with the sum over rows."""
     with computing():
-        likelihood = likelihood_of(problem.model.main, problem.tables, len(problem.people))
+        likelihood = LikelihoodStage.build(problem.model.main, problem.tables, len(problem.people)).estimator()
         totals = likelihood.tally.times(problem.weights)
         collapsed, by_row = map(float, _both_ways(likelihood.terms, totals, problem.tables, free_vector(problem, p)))
     assert collapsed == exactly(by_row)
@@ -56,4 +57,4 @@ def loglik(problem, p):
 
 def predicted(problem, p, kind):
     with computing():
-        return predict.predict(problem.model, free_vector(problem, p), problem.study, kind)
+        return predict.predict(problem.model, People.alike(free_vector(problem, p)), problem.study, kind)

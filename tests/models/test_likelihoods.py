@@ -6,13 +6,18 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
-from jaxval.engine.estimators.likelihood import derivatives, loglik
+from jaxval.engine.estimators.likelihood import derivatives
 from jaxval.numerics.compiling import quick_program
 from tests.families import FAMILIES, LOSSES, draw, dummies, estimates, fit, problem_of, study_of
 
 pytestmark = pytest.mark.usefixtures("float64")
 LOSS = np.array(list(LOSSES.values()))
 GRID = np.linspace(-8, 8, 3201)  # the trapezoid rule converges geometrically for these smooth integrands
+
+
+def loglik(params, data, weights):
+    terms, tally = data
+    return (tally @ weights) @ terms(params)
 
 
 def ours(tables, params, **options):

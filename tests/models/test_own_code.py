@@ -258,11 +258,62 @@ def test_a_custom_form_is_fitted_as_it_is_now_and_an_earlier_fit_keeps_its_own(c
     first = families.fit(study, form=form)
     with jax.log_compiles():
         families.fit(study, form=form)
-    assert compilations(caplog) <= {"loss"}
+    assert not compilations(caplog)
     settings["unit"] = 2.0
     with jax.log_compiles():
         second = families.fit(study, form=form)
-    assert compilations(caplog) > {"loss"}
+    assert compilations(caplog)
     assert families.estimates(second)["slope"] == pytest.approx(families.estimates(first)["slope"] / 2)
     chances = [fit.predict(dce=families.TASKS["dce"])["p_a"] for fit in (first, second)]
     np.testing.assert_allclose(*chances, atol=1e-6)
+
+
+@pytest.fixture
+def settings():
+    """What a registered TTO model reads."""
+    settings = SimpleNamespace(unit=1.0)
+
+    class Scaled(Cardinal):
+        def own_value(self, at, shift=0.0):
+            return 1 - settings.unit * (1 - super().own_value(at, shift))
+
+    class Kind(type(extend.kind_named("tto"))):
+        def response(self, spec, layout):
+            return as_class(Scaled, super().response(spec, layout))
+
+    extend.register(Kind(), replace=True)
+    yield settings
+    extend.unregister("tto")
+
+
+@pytest.mark.long
+def test_a_registered_model_is_compiled_again_only_if_what_it_reads_has_changed(settings, caplog):
+    tto = {"tto": families.study_of("mapping")["tto"]}
+    first = families.fit(tto)
+    with jax.log_compiles():
+        families.fit(tto)
+    assert not compilations(caplog)
+    settings.unit = 2.0
+    assert families.estimates(families.fit(tto))["a3"] == pytest.approx(families.estimates(first)["a3"] / 2)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("variable", ["unit", "cap"])
+@pytest.mark.parametrize("command", ["fit", "simulate"])
+def test_a_checkpoint_of_other_code_is_refused(settings, variable, command, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxval.resuming.Checkpoints.close", lambda self: None)  # as if killed at the very end
+    settings.cap = 5.0  # far from the start values
+    form = jaxval.CustomForm(lambda p, levels: jnp.minimum(p["a"] * (levels - 1).sum(), settings.cap), {"a": 0.01})
+    tto = {"tto": families.study_of("mapping")["tto"]}
+
+    def run():
+        if command == "fit":
+            return families.fit(tto, form=form, bootstrap=4, checkpoint=tmp_path)
+        truth = {"a": 0.2, "sigma": 0.2}
+        return families.simulate(["tto"], truth, form=form, respondents=20, studies=4, checkpoint=tmp_path)
+
+    run()
+    assert any("resumed" in note for note in run().notes)
+    setattr(settings, variable, 0.9)
+    with pytest.raises(jaxval.InputError, match="checkpoint"):
+        run()

@@ -32,7 +32,9 @@ only = "tto"
 bootstrap = 64
 batch_size = 8
 """
-SECTIONS = '[validate]\nby = "respondent"\nfolds = 3\n[export]\nmodel = "last"\nformats = "csv,draws,r"\ndraws = 20\n'
+SECTIONS = (
+    '[validate]\nby = "respondent"\nfolds = 3\n[export]\nmodel = "last"\nformats = "csv,draws,r,excel"\ndraws = 20\n'
+)
 
 
 def files_in(folder):

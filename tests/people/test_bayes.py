@@ -9,9 +9,9 @@ import pytest
 import jaxval
 from benchmarks.peers import jags
 from benchmarks.support import rowen_study
+from jaxval.bayes import checks as bayes_checks
 from jaxval.engine.inference.nuts import Chains
 from jaxval.errors import FitError, InputError
-from jaxval.people.bayes import checks as bayes_checks
 
 pytestmark = [
     pytest.mark.long,
@@ -119,8 +119,8 @@ def test_a_run_too_short_is_not_a_clean_fit_and_threads_change_nothing():
 
 
 def test_by_default_sampling_goes_on_while_it_falls_short(monkeypatch):
-    monkeypatch.setattr("jaxval.people.bayes.sampling._ROUND", 10)
-    monkeypatch.setattr("jaxval.people.bayes.sampling._MORE_ROUNDS", 1)
+    monkeypatch.setattr("jaxval.bayes.sampling._ROUND", 10)
+    monkeypatch.setattr("jaxval.bayes.sampling._MORE_ROUNDS", 1)
     extended, whole = (fit(warmup=20, draws=draws) for draws in (None, 20))
     pd.testing.assert_frame_equal(extended.replicates, whole.replicates, check_exact=True)
     assert bayes_checks.enough(np.random.default_rng(0).normal(size=(4, 500, 2)))

@@ -11,15 +11,15 @@ from scipy.stats import norm
 
 import jaxval
 from jaxval.answers.rank.model import ExplodedLogit
-from jaxval.engine.estimators.estimate import Estimate
-from jaxval.fitted.averaged import MixtureFit
 from jaxval.models.cardinal import Cardinal
+from jaxval.models.parameters import Parameter
+from jaxval.models.people.classes import ClassLayout
+from jaxval.models.people.population import Viewer
 from jaxval.models.rows import Rows
 from jaxval.options.reading import Reading
 from jaxval.options.spec import Spec
-from jaxval.people.classes.model import Classes, MeanOfClasses
-from jaxval.people.classes.population import class_terms
-from jaxval.people.classes.search import relabelled
+from jaxval.people.classes.estimate import relabelled
+from jaxval.people.classes.search import population_of
 from jaxval.problem.problem import Problem
 from jaxval.workflows.fit.entry import read_study
 from tests import differing as people
@@ -145,7 +145,7 @@ def test_a_saved_fit_loads_whole(fit, saved, study):
     for name in ("class_counts", "classes", "respondent_classes", "value_set_by_class"):
         pd.testing.assert_frame_equal(loaded.tables[name], fit.tables[name], check_dtype=False)
     task = study["dce"].head(1)
-    pd.testing.assert_frame_equal(MixtureFit.of(loaded).predict(dce=task), fit.predict(dce=task))
+    pd.testing.assert_frame_equal(loaded.predict(dce=task), fit.predict(dce=task))
 
 
 def test_an_empty_class_of_random_responders_is_reported(tmp_path):
@@ -181,16 +181,19 @@ def test_refusals(study, options, message):
         jaxval.fit(study["tto"][:60].assign(w=1.0), instrument=INSTRUMENT, **options)
 
 
-@given(st.permutations(range(3)), st.integers(0, 1000))
-def test_swapped_classes_are_put_back(order, seed):
-    rng, classes = np.random.default_rng(seed), Classes.of(3, np.array([False, True, False]), True)
-    point = rng.normal(size=classes.size)
-    point[classes.index[:, 0]] = [0, 2, 4]
-    near = point + 0.1 * rng.normal(size=classes.size)
-    pooled = Estimate(np.zeros(3), np.eye(3), np.zeros((1, 3)), preconditioner=np.eye(3))
-    draws, switched = relabelled(classes, classes.reordered(near, np.array(order))[None], pooled, point)
+@given(st.permutations(range(3)), st.permutations(range(2)), st.integers(0, 1000))
+def test_swapped_classes_and_scale_classes_are_put_back(order, scales, seed):
+    rng = np.random.default_rng(seed)
+    free = (Parameter("a", power=1), Parameter("fraction"), Parameter("theta_rank", power=-1))
+    layout = ClassLayout(free, (0, 1, 2), (False, True, False), (False, False, True), 3, 2, "theta", ("age",))
+    point = rng.normal(size=layout.size + 1)
+    point[layout.index[:, 0, 0]] = [2, 4, 6]
+    point[layout.ends[2]] = 1.0
+    near = point + 0.03 * rng.normal(size=len(point))
+    swapped = layout.reordered(near, np.array(order), np.array(scales))
+    draws, switched = relabelled(layout, swapped[None], np.eye(3), point)
     np.testing.assert_allclose(draws[0], near, atol=1e-12)
-    assert switched == (list(order) != [0, 1, 2])
+    assert switched == ([*order, *scales] != [0, 1, 2, 0, 1])
 
 
 def test_random_answers_have_probabilities_that_sum_to_one():
@@ -214,11 +217,9 @@ def test_latent_classes_are_anchored_before_they_are_averaged():
     with jax.enable_x64(True):
         problem = problem_of({"dce": pd.DataFrame(pairs)}, **options)
         assert problem.model.main.free_names == ["pain", "mood", "L2", "dead"]
-        free_index = problem.model.main.restriction.free_index
-        classes = class_terms(problem, 2).classes
-        view = MeanOfClasses(problem.model.valuation, classes, np.array([1.0, 1, 0, 1]), free_index)
+        viewer = Viewer(population_of(problem, 2), problem.model.valuation)
         params = np.array([1.0, 2.0, 0.4, 2.0, 6.0, 1.0, 5.0, np.log(3)])
-        pain, mood, fraction, dead = np.asarray(jax.jit(MeanOfClasses.__call__)(view, params)[0])
+        pain, mood, fraction, dead = np.asarray(jax.jit(Viewer.__call__)(viewer, params)["mean"])
     assert [pain / dead, mood / dead, fraction] == pytest.approx([0.25 * 0.5 + 0.75 * 1.2, 0.25 + 0.75 * 0.2, 0.4])
 
 

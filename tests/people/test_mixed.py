@@ -11,15 +11,15 @@ from scipy.special import expit, logsumexp, ndtri
 from scipy.stats import qmc
 
 import jaxval
-from jaxval.engine.estimators.marginal import derivatives
+from jaxval.engine.estimators.mixture import derivatives
 from jaxval.engine.optimise.lbfgs import ascend
 from jaxval.engine.run.devices import computing_on
-from jaxval.fitted.averaged import MixtureFit
+from jaxval.models.people.logit_draws import MixedLogit, draws_for, seats_of
+from jaxval.models.people.normal import Spread
 from jaxval.numerics.compiling import quick_program
 from jaxval.options.reading import Reading
 from jaxval.options.spec import Spec
-from jaxval.people.mixed.likelihood import mixed_terms
-from jaxval.people.mixed.model import MixedLogit, panels_of
+from jaxval.people.normal.search import Integrals
 from jaxval.problem.problem import Problem
 from jaxval.workflows.fit.entry import read_study
 
@@ -109,9 +109,8 @@ def test_a_saved_fit_loads_whole(fit, saved, choices):
     loaded = jaxval.load(saved)
     assert loaded.summary() == fit.summary() and loaded.tables.keys() == fit.tables.keys()
     pd.testing.assert_frame_equal(loaded.replicates, fit.replicates)
-    pd.testing.assert_frame_equal(MixtureFit.of(loaded).predict(dce=choices[:100]), fit.predict(dce=choices[:100]))
     with pytest.raises(jaxval.InputError, match="is damaged"):
-        MixtureFit.of(loaded, _attachments={"people.json": b"{}"}).predict(dce=choices[:100])
+        replace(loaded, _attachments={"people.json": b"{}"}).predict(dce=choices[:100])
 
 
 def test_a_loaded_fit_predicts_over_people(fit, saved, choices):
@@ -142,11 +141,9 @@ def test_too_few_draws_are_reported():
     ("options", "message"),
     [
         ({"mixed_terms": "pain3"}, 'Did you mean "pain2"'),
-        ({"link": "probit"}, "is a logit"),
-        ({"random_intercept": "dce"}, "--random-intercept dce"),
+        ({"form": jaxval.CustomForm(lambda p, levels: p["a"] * levels.sum(), {"a": 0.1})}, "linear in its losses"),
         ({"classes": 2}, "does not combine"),
         ({"mixed": None, "mixed_draws": 64}, "need --mixed"),
-        ({"tto": pd.DataFrame({"respondent": [1], "state": ["21"], "value": [0.5]})}, "choices alone"),
     ],
 )
 def test_refusals(choices, options, message):
@@ -160,10 +157,16 @@ def test_ragged_panels_and_absent_alternatives_match_numpy():
     attributes, shown = rng.normal(size=(9, 3, 2)), np.column_stack([np.ones((9, 2), bool), rng.random(9) < 0.5])
     task = rng.integers(9, size=len(respondent))
     choice = rng.integers(shown[task].sum(1))
-    panels, params = panels_of(respondent, task, choice, shown), np.array([0.5, -1.0, 0.8, 0.3, -0.6])
+    seats = seats_of(respondent)
+    panels, params = [each.panel(task, choice, shown) for each in seats], np.array([0.5, -1.0, 0.8, 0.3, -0.6])
     with jax.enable_x64(True):
-        terms = MixedLogit(jax.tree_util.Partial(jax.numpy.dot, attributes), np.arange(2), panels, (), 2, 6)
-        terms = terms.drawn(16, (0,))
+        terms = MixedLogit(
+            jax.tree_util.Partial(jax.numpy.dot, attributes),
+            panels,
+            draws_for(seats, 2, 16, (0,)),
+            Spread(2, (0, 1), True),
+            6,
+        )
         found = np.asarray(jax.jit(MixedLogit.__call__)(terms, params))
     assert len(panels) > 1
     for panel, draws in zip(panels, terms.draws, strict=True):
@@ -183,10 +186,12 @@ def test_electricity_gives_xlogits_estimates_from_the_same_draws(shared):
     choices, size, draws = Choices.read(shared), 6, 100
     peer, people, tasks = fit_xlogit(choices, draws), choices.respondent.max() + 1, len(choices.choice)
     halton = qmc.Halton(size, scramble=False).random(100 + people * draws)[100:]
-    panels = panels_of(choices.respondent, np.arange(tasks), choices.choice, np.ones((tasks, 4), bool))
+    panels = [
+        each.panel(np.arange(tasks), choices.choice, np.ones((tasks, 4), bool)) for each in seats_of(choices.respondent)
+    ]
     normals = ndtri(halton).reshape(people, draws, size).transpose(0, 2, 1)
-    terms = MixedLogit(Linear(choices.attributes), np.arange(size), panels, (), size, people)
-    terms = replace(terms, draws=tuple(normals[panel.respondent] for panel in panels))
+    drawn = tuple(normals[panel.respondent] for panel in panels)
+    terms = MixedLogit(Linear(choices.attributes), panels, drawn, Spread(size, tuple(range(size))), people)
     with jax.enable_x64(True):
         ends, heights = ascend(terms, np.ones(people), 0.8 * peer.coeff_[None], np.diag(peer.stderr), 1e-8, 500)
     # xlogit stops a little short of the top.
@@ -200,7 +205,8 @@ def test_an_accelerators_chunks_give_the_tuned_derivatives(choices, room):
     spec = Spec(instrument=INSTRUMENT, mixed="correlated")
     with computing_on(None):
         problem = Problem.build(read_study({"dce": choices[: 10 * TASKS]}, spec, Reading()), spec)
-        terms = mixed_terms(problem, np.arange(2)).drawn(16, (0,))
+        integrals = Integrals(problem, Spread(3, (0, 1), True))
+        terms = integrals.likelihood(integrals.population(integrals.drawn(16, 0, np.zeros(6)))).terms
         arguments = (np.full(6, 0.3), np.arange(10.0))
         tuned = DERIVATIVES(terms, *arguments, 10**9)
     with jax.enable_x64(True):

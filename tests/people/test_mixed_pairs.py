@@ -16,13 +16,14 @@ from jaxval.engine.inference.resample import Resampler
 from jaxval.engine.optimise.bfgs import BfgsState, maximised_on_host
 from jaxval.engine.optimise.newton import Bounds
 from jaxval.engine.run.devices import computing_on, default_device
+from jaxval.models.people.logit_pairs import PairedLogit, Patterns
+from jaxval.models.people.normal import Spread
 from jaxval.numerics import propagation
 from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.propagation import integrated, log_chance, propagated, sampled
 from jaxval.options.reading import Reading
 from jaxval.options.spec import Spec
-from jaxval.people.mixed.pairs import PairedLogit, Patterns
-from jaxval.people.mixed.population import estimate_mixed
+from jaxval.people.search import estimate
 from jaxval.problem.problem import Problem
 from jaxval.workflows.fit.entry import read_study
 
@@ -49,7 +50,7 @@ def ragged():
     attributes = rng.integers(2, size=(6, 3))[alike] * 1.0
     task, choice = rng.integers(len(alike), size=len(respondent)), rng.integers(2, size=len(respondent))
     patterns = Patterns.of(respondent, task, choice, alike, 40)
-    terms = PairedLogit(jax.tree_util.Partial(jax.numpy.dot, attributes), np.arange(3), patterns, 3)
+    terms = PairedLogit(jax.tree_util.Partial(jax.numpy.dot, attributes), patterns, Spread(3, (0, 1, 2)))
 
     def exact(params):
         own = params[:3, None] + params[3:, None] * GRID
@@ -120,13 +121,13 @@ def norway(shared):
     table, spec = pd.read_csv(shared / "norway" / "dce.csv"), Spec(mixed="independent")
     with computing_on(None):
         problem = Problem.build(read_study({"dce": table}, spec, Reading()), spec)
-        return table, problem, estimate_mixed(problem)
+        return table, problem, estimate(problem)
 
 
 @pytest.mark.long
 def test_norways_loglik_matches_plain_simulation(norway):
     table, _, found = norway
-    params, draws = found.stages[0].params, 1 << 16
+    params, draws = found.estimates[0].params, 1 << 16
     own = params[:20, None] + params[20:, None] * ndtri(qmc.Sobol(20, seed=0).random(draws)).T
     states = table[["state_a", "state_b"]]
     table = table.assign(low=states.min(axis=1), high=states.max(axis=1))
@@ -134,7 +135,7 @@ def test_norways_loglik_matches_plain_simulation(norway):
     total = sum(_simulated(block, own) for _, block in blocks)
     assert "expectation propagation" in found.method
     assert [warning.code for warning in found.outcome.warnings] == ["zero-variance", "weak-scale"]
-    assert found.stages[0].loglik == pytest.approx(total, abs=1.0)  # the simulation's error is some tenths
+    assert found.estimates[0].loglik == pytest.approx(total, abs=1.0)  # the simulation's error is some tenths
 
 
 def _simulated(block, own):
@@ -154,12 +155,12 @@ def test_norways_scale_is_weak_and_its_zero_sds_are_exact(norway):
     table, _, found = norway
     a, b = (table[[side]].to_numpy() // 10 ** np.arange(4, -1, -1) % 10 for side in ("state_a", "state_b"))
     differs = ((a[..., None] == np.arange(2, 6)) != (b[..., None] == np.arange(2, 6))).reshape(len(table), 20).mean(0)
-    sds = found.stages[0].params[20:]
+    sds = found.estimates[0].params[20:]
     expected = 1 / (1 + differs @ sds**2 / (np.pi**2 / 3))
     gradient = expected**2 * 2 * differs * sds / (np.pi**2 / 3)
     with computing_on(None):
         share, error = found.logistic_share()
-        rows = found.rows[0].table
+        rows = found.rows_of("sd").table
     assert share == pytest.approx(expected)
     assert error == pytest.approx(np.sqrt(gradient @ found.outcome.estimates.covariance[20:, 20:] @ gradient))
     assert (sds == 0).any()
@@ -172,9 +173,9 @@ def test_norways_replicates_equal_ordinary_fits(norway):
     _, problem, found = norway
     with computing_on(None):
         resampler = Resampler.build(0, problem.weights)
-        results = BootstrapWork([found.estimator], found.stages, resampler, 2).bind(default_device())(0, 2)
+        results = BootstrapWork(found.estimators, found.estimates, resampler, 2).bind(default_device())(0, 2)
         weights = np.asarray(draw_weights(resampler, np.arange(2))).T
-        ordinary = [found.estimator.fit(drawn).params for drawn in weights]
+        ordinary = [found.estimators[0].fit(drawn).params for drawn in weights]
     assert (results["status"] == CONVERGED).all()
     np.testing.assert_allclose(results["params"], ordinary, atol=2e-5)
 

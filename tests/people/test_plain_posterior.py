@@ -7,13 +7,14 @@ import pytest
 from scipy import stats
 
 import jaxval
+from jaxval.bayes import plain
+from jaxval.bayes.hierarchical import priors_of
+from jaxval.bayes.plain_density import approximation
+from jaxval.bayes.posterior import Hierarchy
 from jaxval.calls import computing
 from jaxval.engine.estimators.estimate import Estimate
 from jaxval.errors import InputError
-from jaxval.people.bayes import plain
-from jaxval.people.bayes.plain_density import approximation
-from jaxval.people.bayes.population import priors_of
-from jaxval.people.bayes.posterior import Hierarchy
+from jaxval.people.search import estimate
 from tests import families
 
 LOSSES = np.array(list(families.LOSSES.values()))
@@ -49,7 +50,8 @@ def test_the_density_with_bounds_a_logarithm_and_a_variance():
     with computing():
         options = {"random_intercept": "tto", "monotone": True, "priors": "loss=0.7,sd_tto=0.3"}
         problem = families.problem_of({"tto": TTO}, **PLAIN, **options)
-        density, (normal,) = plain.density_of(problem, problem.estimate(), plain.priors_of(problem)["sd"].to_numpy())
+        maximum = estimate(problem)
+        density, (normal,) = plain.density_of(maximum, plain.priors_of(problem, maximum.population)["sd"].to_numpy())
         positions = normal.centre + 2 * np.random.default_rng(1).normal(size=(4, 8))
         compiled = jax.jit(density.__call__)
         found = np.array([compiled(position) for position in positions])

@@ -6,11 +6,11 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
+from jaxval.bayes.hierarchical import priors_of
+from jaxval.bayes.posterior import Hierarchy
 from jaxval.calls import computing
 from jaxval.options.reading import Reading
 from jaxval.options.spec import Spec
-from jaxval.people.bayes.population import priors_of
-from jaxval.people.bayes.posterior import Hierarchy
 from jaxval.problem.problem import Problem
 from jaxval.workflows.fit.entry import read_study
 

@@ -1,5 +1,7 @@
 """`simulate` and `validate` with a mixed logit and latent classes, on answers drawn apart from jaxval."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pandas as pd
@@ -8,7 +10,8 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 import jaxval
-from jaxval.people.mixed.likelihood import mixed_terms, paired_terms
+from jaxval.models.people.normal import Spread
+from jaxval.people.normal.search import Integrals
 from jaxval.workflows.simulate.mixtures import matched
 from tests import differing
 from tests.families import ANY_VALUE, INSTRUMENT, LOSSES, dummies
@@ -54,8 +57,8 @@ def test_classes_are_named_after_the_nearest_true_ones():
         for term, values in found.items()
         for k, value in enumerate(values)
     }
-    renamed = matched(pd.DataFrame.from_dict(rows, "index", columns=["estimate", "se"]), true)["estimate"]
-    assert [renamed[f"share:class{k}"] for k in (1, 2, 3)] == [0.3, 0.2, 0.5]
+    names = matched(pd.DataFrame.from_dict(rows, "index", columns=["estimate", "se"]), true)
+    assert names == {"class1": "class3", "class2": "class1", "class3": "class2"}
 
 
 def class_loglik(term, answers):
@@ -85,13 +88,16 @@ def test_validate_prefers_a_true_mixed_logit():
 
 def test_both_integrals_leave_out_the_answers_that_a_fold_does():
     answers = differing.mixed_choices(20, seed=2, tasks=3)
-    random = np.array([1, 5])
+    random = [1, 5]
     params = np.r_[4 * differing.TRUE_LOSSES, 1.0, 0.8]
     with jax.enable_x64(True):
         problem = problem_of({"dce": answers}, instrument=INSTRUMENT, mixed="independent")
         table = problem.study.tables["dce"]
         kept = np.arange(len(table)) % 2 * (table["respondent"] != table["respondent"].iloc[0]).to_numpy() > 0
-        both = (paired_terms(problem, random, kept), mixed_terms(problem, random, kept).drawn(2048, (0,)))
+        integrals = Integrals(problem, Spread(6, tuple(random)))
+        populations = map(integrals.population, (integrals.propagation(), integrals.drawn(2048, 0, params)))
+        builders = (replace(problem.stages[0].builder, population=each) for each in populations)
+        both = [each.likelihood({"dce": kept * 1.0}).terms for each in builders]
         found = [jax.jit(type(terms).__call__)(terms, params) for terms in both]
     nodes, weights = np.polynomial.hermite_e.hermegauss(20)
     moves = np.stack(np.meshgrid(params[6] * nodes, params[7] * nodes)).reshape(2, -1)

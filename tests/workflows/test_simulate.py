@@ -52,7 +52,7 @@ def test_random_intercepts_give_the_ordinary_fit_however_many_answers_are_censor
     options = {"random_intercept": "tto", **limits}
     work, planned = work_of(("tto",), LOSSES | {"sigma": 0.2, "intercept_sd_tto": 0.2}, 400, **options)
     fitter = work.candidates[0].fitter
-    assert isinstance(fitter.stages[0].redraws[0][-1], CensoredRedraw)
+    assert isinstance(fitter.stages[0].builder.redraws[0][-1], CensoredRedraw)
     on_device = jax.jit(type(fitter).__call__)
     for shift in (0.0, 0.5):  # the second has far more censored answers than there is room for
         table = tidy_study(planned, work.process, 3)[0]["tto"]

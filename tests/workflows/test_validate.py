@@ -10,8 +10,8 @@ import jaxval
 from jaxval.engine.estimators.single import SingleRefit
 from jaxval.engine.run.batches import run_batches
 from jaxval.options.run import Running
-from jaxval.problem.estimators.likelihood_folds import LikelihoodFolds
 from jaxval.problem.folds import FoldWork
+from jaxval.problem.stages.folds import LikelihoodFolds
 from jaxval.workflows.validate.splitting import make_folds
 from tests.families import (
     ANY_VALUE,

@@ -113,7 +113,7 @@ class TimeTradeOff(ValueKind):
     def refusals(self, study: Study, spec: Spec, layout: Layout) -> Mapping[str, bool]:
         gls = spec.estimator == "gls"
         inexact = layout.tto_shapes != ("exact",)
-        people_differ = spec.bayes or spec.mixed or spec.classes or spec.random_responders
+        people_differ = spec.bayes or spec.is_mixture
         return {
             "--discount-tto takes its rate from choices or rankings with years. Give those, and --discounting.": (
                 spec.discount_tto and spec.discounting == "none"

@@ -16,8 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxval.engine.estimators.estimate import Estimate, Failure
-from jaxval.engine.estimators.nearby import NearbyFit
+from jaxval.engine.estimators.estimate import ClosedForm, Estimate, Failure, NearbyFit
 from jaxval.engine.estimators.replicators import AnyRespondents
 from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.sparse import Runs, Sparse, add_up, take
@@ -105,7 +104,7 @@ def _all_converged(totals: Array, converged: Array) -> Array:
 
 
 @pytree
-class CensoredMeans:
+class CensoredMeans(ClosedForm):
     """An estimator. Its arrays have one entry an answer. A group that a replicate does not draw has mean NaN."""
 
     respondent: Array
@@ -124,9 +123,8 @@ class CensoredMeans:
     def _statistics(self) -> list[Array]:
         return [self.exact, self.exact * self.answer, self.exact * self.answer**2, self.below, self.above]
 
-    def with_errors(self, weights: Array, score_weights: Array) -> NearbyFit:
-        """Inside a compiled program. A respondent's influence is per unit of weight, times their score weight."""
-        by_answer = jnp.stack(self._statistics(), axis=1) * take(weights, self.respondent)[:, None]
+    def solve(self, weights: Array, counts: Array) -> NearbyFit:
+        by_answer = jnp.stack(self._statistics(), axis=1) * take(weights * counts, self.respondent)[:, None]
         totals = add_up(by_answer, self.group, self.groups).T
         sample = _Sample.of(totals, self.points)
         shift, precision, converged = sample.maximise()
@@ -146,13 +144,9 @@ class CensoredMeans:
             + self.above * own(at_high * (by_shift - by_precision * sample.high))
         )
         summed = add_up(effect, self.respondent * self.groups + self.group, len(weights) * self.groups)
-        influence = score_weights[:, None] * summed.reshape(len(weights), self.groups)
+        influence = (weights * jnp.sqrt(counts))[:, None] * summed.reshape(len(weights), self.groups)
         means = jnp.where(totals[0] > 0, sample.mean + shift / precision, jnp.nan)
         return NearbyFit(means, jnp.diag(variance), jnp.eye(self.groups), influence, _all_converged(totals, converged))
-
-    def fitted(self, weights: np.ndarray) -> NearbyFit:
-        """On the host."""
-        return jax.device_get(_with_errors(self, weights, weights))
 
     def only_censored(self, weights: np.ndarray) -> np.ndarray:
         """Which groups have answers, none of them exact."""
@@ -163,7 +157,7 @@ class CensoredMeans:
     def fit(self, weights: np.ndarray) -> Estimate | Failure:
         if (censored := self.only_censored(weights)).any():
             return Failure("censored", censored)
-        fit = self.fitted(weights)
+        fit = jax.device_get(_solve(self, weights, np.ones(len(weights))))
         if not fit.converged:
             return Failure("unconverged", np.ones(self.groups, bool))
         if np.isnan(fit.params).any():
@@ -176,15 +170,8 @@ class CensoredMeans:
         tally = Sparse(row, np.tile(self.respondent, _STATISTICS), np.concatenate(self._statistics()), shape)
         return _Replicator(tally.in_runs(), self.points)
 
-    def refit(self, weights: np.ndarray, estimate: Estimate) -> None:
-        """The replicator is the ordinary fit, so what it leaves unconverged has no estimate."""
-        return
 
-    def support(self, estimate: Estimate) -> None:
-        return None
-
-
-_with_errors = quick_program(CensoredMeans.with_errors)
+_solve = quick_program(CensoredMeans.solve)
 
 
 @pytree

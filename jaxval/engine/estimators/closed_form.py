@@ -2,74 +2,60 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxval.engine.estimators.estimate import Estimate, Failure
-from jaxval.engine.estimators.nearby import NearbyFit
+from jaxval.engine.estimators.estimate import ClosedForm, Estimate, Failure, NearbyFit
 from jaxval.engine.estimators.replicators import AnyRespondents
 from jaxval.engine.optimise.identification import flat_directions
 from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.linalg import generalised_inverse
-from jaxval.numerics.sparse import Runs, Sparse, add_up, take
-from jaxval.numerics.trees import Array, pytree
+from jaxval.numerics.sparse import Runs, Sparse, add_up, gathered
+from jaxval.numerics.trees import Array, pytree, static
 
 
-class _Explicit:
-    """The replicator is exact, so what it leaves unconverged has no estimate."""
+@pytree
+class GroupMeans(ClosedForm):
+    """The weighted mean answer in each group. A group that a sample does not draw has mean NaN."""
 
-    def refit(self, weights: np.ndarray, estimate: Estimate) -> None:
-        return None
-
-    def support(self, estimate: Estimate) -> None:
-        return None
-
-
-@dataclass
-class GroupMeans(_Explicit):
-    """The weighted mean answer in each group. A group that a replicate does not draw has mean NaN."""
-
-    respondent: np.ndarray
-    group: np.ndarray
-    answer: np.ndarray
-    precision: np.ndarray  # each answer's own weight
+    respondent: Array
+    group: Array
+    answer: Array
+    precision: Array  # each answer's own weight
+    groups: int = static()
 
     @property
     def cost(self) -> int:
-        return 2 * (int(self.group.max()) + 1)
+        return 2 * self.groups
 
-    def means(self, weights: np.ndarray) -> np.ndarray:
-        weight = weights[self.respondent] * self.precision
-        total = np.bincount(self.group, weight)
-        return np.bincount(self.group, weight * self.answer) / np.where(total > 0, total, np.nan)
-
-    def with_errors(self, weights: Array, groups: int) -> NearbyFit:
+    def solve(self, weights: Array, counts: Array) -> NearbyFit:
         """In NumPy, which needs no compiling, unless the answers are on a device."""
         xp: Any = self.answer.__array_namespace__()
-        pick: Any = np.take if xp is np else take
         sum_by: Any = _sum_by if xp is np else add_up
-        weight = pick(weights, self.respondent) * self.precision
-        total = sum_by(weight, self.group, groups)
-        means = sum_by(weight * self.answer, self.group, groups) / total
-        residual = self.answer - pick(means, self.group)
-        cell = self.respondent * groups + self.group
-        influence = sum_by(weight * residual, cell, len(weights) * groups).reshape(len(weights), groups) / total
-        variance = sum_by(weight * self.precision * residual**2, self.group, groups) / total**2
-        return NearbyFit(means, xp.diag(variance), xp.eye(groups), influence, (total > 0).all())
+        weight = gathered(weights * counts, self.respondent) * self.precision
+        total = sum_by(weight, self.group, self.groups)
+        inverse = (total > 0) / xp.where(total > 0, total, 1.0)
+        means = sum_by(weight * self.answer, self.group, self.groups) * inverse
+        residual = self.answer - gathered(means, self.group)
+        cell = self.respondent * self.groups + self.group
+        summed = sum_by(self.precision * residual, cell, len(weights) * self.groups).reshape(len(weights), self.groups)
+        influence = (weights * xp.sqrt(counts))[:, None] * summed * inverse
+        variance = sum_by(weight * self.precision * residual**2, self.group, self.groups) * inverse**2
+        means = xp.where(total > 0, means, np.nan)
+        return NearbyFit(means, xp.diag(variance), xp.eye(self.groups), influence, np.True_)
 
     def fit(self, weights: np.ndarray) -> Estimate | Failure:
-        unanswered = np.bincount(self.group, weights[self.respondent] * self.precision) == 0
-        if unanswered.any():
-            return Failure("uninformed", unanswered)
-        fit = self.with_errors(weights, len(unanswered))
+        fit = self.solve(weights, np.ones(len(weights)))
+        if np.isnan(fit.params).any():
+            return Failure("uninformed", np.isnan(fit.params))
         return Estimate(fit.params, fit.covariance, fit.scores)
 
     def replicator(self, estimate: Estimate, weights: np.ndarray) -> _Means:
-        groups = len(estimate.params)
+        groups = self.groups
         row = np.r_[self.group, groups + self.group]
         amount = np.r_[self.precision, self.precision * self.answer]
         return _Means(Sparse(row, np.tile(self.respondent, 2), amount, (2 * groups, len(weights))).in_runs())
@@ -133,9 +119,9 @@ class CrossProducts:
         exists = (rank == size) & (within_freedom > 0) & (people > between_rank) & jnp.isfinite(params).all()
         return params, inverse * residual / (rows - size), exists
 
-    def mean_weight(self, weights: Array) -> Array:
+    def mean_weight(self, weights: Array, counts: Array = 1.0) -> Array:
         """Over those who count. `solve` reads weights as numbers of people, so a survey's are divided by this first."""
-        counted = (self.sizes > 0) & (weights > 0)
+        counted = counts * ((self.sizes > 0) & (weights > 0))
         return (weights * counted).sum() / counted.sum().clip(1)
 
 
@@ -149,51 +135,69 @@ class _PanelReplicator:
         return params, exists
 
 
-def fit_panel(panel: CrossProducts, weights: Array, score_weights: Array) -> NearbyFit:
-    """A respondent's influence is their score weight times the derivative of the estimates in their weight."""
-
-    def solve(at: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        solved = panel.solve(at)
-        return solved[0], solved
-
-    jacobian, (params, covariance, exists) = jax.jacrev(solve, has_aux=True)(weights)
-    influence = score_weights[:, None] * jacobian.T
-    of_variances = influence[:, -2:]  # these have no model-based covariance
-    covariance = jax.scipy.linalg.block_diag(covariance, of_variances.T @ of_variances)
-    return NearbyFit(params, covariance, jnp.eye(len(params)), influence, exists)
-
-
-_fit_panel = quick_program(fit_panel)
-
-
-class RandomEffectsGLS(_Explicit):
+@pytree
+class RandomEffectsGLS(ClosedForm):
     """answer = design[task] @ coefficients + intercept + σ × error. Parameters end with log σ and Var(intercept)."""
 
-    def __init__(self, design: np.ndarray, task: np.ndarray, respondent: np.ndarray, answer: np.ndarray, people: int):
-        def by_task(amount: np.ndarray) -> Sparse:
-            return Sparse(task, respondent, amount, (len(design), people))
+    panel: CrossProducts
+    task: Array  # of each answer
+    respondent: Array
 
+    @staticmethod
+    def unanswered(design: np.ndarray, task: np.ndarray, respondent: np.ndarray, people: int) -> RandomEffectsGLS:
+        """With every answer 0."""
         sizes = np.bincount(respondent, minlength=people).astype(float)
-        totals = [np.bincount(respondent, column, people) for column in (*design[task].T, answer)]
+        totals = [np.bincount(respondent, column, people) for column in (*design[task].T, np.zeros(len(task)))]
         means = np.stack(totals, axis=1) / np.maximum(sizes, 1)[:, None]
-        self._counts = by_task(np.ones(len(task)))
-        squares = np.bincount(respondent, answer**2, people)
-        self.panel = CrossProducts(design, self._counts.compact(), by_task(answer).compact(), squares, means, sizes)
+        counts, sums = (Sparse(task, respondent, np.full(len(task), x), (len(design), people)) for x in (1.0, 0.0))
+        panel = CrossProducts(design, counts.compact(), sums.compact(), np.zeros(people), means, sizes)
+        return RandomEffectsGLS(panel, task, respondent)
+
+    def answered(self, answer: Array) -> RandomEffectsGLS:
+        """On the host or inside a program."""
+        xp: Any = answer.__array_namespace__()
+        sum_by: Any = _sum_by if xp is np else add_up
+        people = len(self.panel.sizes)
+        sums = Sparse(self.task, self.respondent, answer, (len(self.panel.design), people))
+        mean = sum_by(answer, self.respondent, people) / xp.maximum(self.panel.sizes, 1)
+        panel = replace(
+            self.panel,
+            sums=sums.compact() if xp is np else sums,
+            squares=sum_by(answer**2, self.respondent, people),
+            means=xp.column_stack([self.panel.means[:, :-1], mean]),
+        )
+        return replace(self, panel=panel)
 
     @property
     def cost(self) -> int:
-        return self.panel.means.size // 8
+        return int(self.panel.means.size) // 8
+
+    def solve(self, weights: Array, counts: Array) -> NearbyFit:
+        """A respondent's influence follows from the derivative of the estimates in their weight."""
+
+        def solved(at: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+            found = self.panel.solve(at)
+            return found[0], found
+
+        weights = weights / self.panel.mean_weight(weights, counts)
+        jacobian, (params, covariance, exists) = jax.jacrev(solved, has_aux=True)(weights * counts)
+        influence = (weights * jnp.sqrt(counts))[:, None] * jacobian.T
+        of_variances = influence[:, -2:]  # these have no model-based covariance
+        covariance = jax.scipy.linalg.block_diag(covariance, of_variances.T @ of_variances)
+        return NearbyFit(params, covariance, jnp.eye(len(params)), influence, exists)
 
     def fit(self, weights: np.ndarray) -> Estimate | Failure:
         design = self.panel.design
-        failure = flat_directions((design.T * self._counts.times(weights)) @ design)
+        failure = flat_directions((design.T * np.bincount(self.task, weights[self.respondent], len(design))) @ design)
         if failure:
             return Failure(failure.cause, np.r_[failure.involved, False, False])
-        weights = weights / self.panel.mean_weight(weights)
-        fit = jax.device_get(_fit_panel(self.panel, weights, weights))
+        fit = jax.device_get(_solve_gls(self, weights, np.ones(len(weights))))
         if not fit.converged:
             return Failure("collinear", np.arange(len(fit.params)) >= design.shape[1])
         return Estimate(fit.params, fit.covariance, fit.scores, active=(0,) if fit.params[-1] == 0 else ())
 
     def replicator(self, estimate: Estimate, weights: np.ndarray) -> _PanelReplicator:
         return _PanelReplicator(self.panel, self.panel.mean_weight(weights))
+
+
+_solve_gls = quick_program(RandomEffectsGLS.solve)

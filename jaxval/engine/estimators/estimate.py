@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal, Protocol, Self
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 
+from jaxval.engine.optimise.newton import Point
 from jaxval.numerics.trees import Array
 
 
@@ -29,22 +30,30 @@ class Estimate:
     preconditioner: np.ndarray | None = None  # the inverse Hessian with no bound held
     quadrature_error: float = 0.0  # how far more nodes would move the estimate, if refining did not converge
     external: bool = False  # whether it comes from other data, so that its covariance holds and nobody has influence
+    nodes: int = 0  # of the quadrature that the fit settled on
+    lower_peaks: tuple[np.ndarray, ...] = ()  # that the fit came upon
+    point: Point | None = None  # a likelihood's derivatives at the estimate
+
+    def counted(self, counts: np.ndarray) -> Estimate:
+        """For a fit whose weights were multiplied by `counts` of people, each of whom has an influence of their own."""
+        return replace(self, influence=self.influence / np.sqrt(counts.clip(1))[:, None])
 
 
-class TermFunction(Protocol):
-    """A pytree that maps parameters to terms. `nodes` is 0 if it needs no quadrature."""
+class NearbyFit(NamedTuple):
+    """As `Estimate`, inside a compiled program. Where `converged` is false, the data needs an ordinary fit."""
 
-    @property
-    def cost(self) -> int: ...
+    params: Array
+    covariance: Array
+    bread: Array
+    scores: Array  # (respondents, parameters): times `bread`, they are the influence
+    converged: Array
 
-    @property
-    def nodes(self) -> int: ...
 
-    def __call__(self, free: Array) -> Array: ...
+class Solver(Protocol):
+    """A pytree that fits data like an estimator's own, errors included, inside a compiled program."""
 
-    def with_nodes(self, nodes: int) -> Self: ...
-
-    def pinned(self, free: Array) -> Self: ...
+    def solve(self, weights: Array, counts: Array) -> NearbyFit:
+        """Each respondent stands for `counts` people, whose equal scores count as one score times √counts."""
 
 
 class Replicator(Protocol):
@@ -55,11 +64,19 @@ class Replicator(Protocol):
 
 
 class Estimator(Protocol):
+    """A frozen pytree that holds one set of data. Every use of it is a fit under other weights of the respondents."""
+
     @property
     def cost(self) -> int:
         """Roughly how many numbers one replicate holds while it is fitted."""
 
     def fit(self, weights: np.ndarray) -> Estimate | Failure: ...
+
+    def settled(self, estimate: Estimate) -> Self:
+        """With whatever `fit` settled on the way to this estimate. The methods below are asked of the result."""
+
+    def solver(self, estimate: Estimate, share: float) -> Solver:
+        """For samples that are about this share of the data in size."""
 
     def replicator(self, estimate: Estimate, weights: np.ndarray) -> Replicator: ...
 
@@ -68,6 +85,27 @@ class Estimator(Protocol):
 
     def support(self, estimate: Estimate) -> np.ndarray | None:
         """Rows, one a respondent, whose span a replicate must keep for the replicator to be trusted; or None."""
+
+
+class ClosedForm:
+    """Part of an `Estimator` that is its own `Solver`. What its replicator leaves unconverged has no estimate."""
+
+    def settled(self, estimate: Estimate) -> Self:
+        return self
+
+    def solver(self, estimate: Estimate, share: float) -> Self:
+        return self
+
+    def refit(self, weights: np.ndarray, estimate: Estimate) -> np.ndarray | None:
+        return None
+
+    def support(self, estimate: Estimate) -> None:
+        return None
+
+
+def mean_weight(weights: np.ndarray) -> float:
+    """Over those who count. It is the unit in which a weighted log-likelihood is judged."""
+    return float(weights[weights > 0].mean())
 
 
 def model_covariance(estimates: Sequence[Estimate]) -> np.ndarray:

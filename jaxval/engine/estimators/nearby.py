@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxval.engine.estimators.estimate import Estimate, TermFunction
-from jaxval.engine.estimators.likelihood import second_order
+from jaxval.engine.estimators.estimate import NearbyFit
 from jaxval.engine.optimise.chord import converge
+from jaxval.engine.optimise.derivatives import second_order
 from jaxval.engine.optimise.newton import Bounds
 from jaxval.numerics.linalg import generalised_inverse
+from jaxval.numerics.terms import TermFunction
 from jaxval.numerics.trees import Array, pytree, static
 
 # In the pilot's standard errors:
@@ -28,14 +29,14 @@ _ON_BOUND = 1e-7  # slack below which a bound is held
 _BOUND_TOLERANCE = 1e-6  # of a slack below zero, and of a multiplier with the wrong sign
 
 
-class NearbyFit(NamedTuple):
-    """As `Estimate`. Where `converged` is false, the data needs an ordinary fit."""
-
-    params: Array
-    covariance: Array
-    bread: Array
-    scores: Array  # (respondents, parameters): times `bread`, they are the influence
-    converged: Array
+def with_bounds_held(covariance: Array, bounds: Bounds, params: Array) -> tuple[Array, Array]:
+    """The covariance given the bounds that `params` lie on, and the map from a gradient to its pull on each bound."""
+    if not len(bounds.floor):
+        return covariance, jnp.zeros((0, len(params)))
+    held = bounds.matrix * (bounds.slack(params) < _ON_BOUND)[:, None]
+    pushes = held @ covariance
+    pulls = generalised_inverse(pushes @ held.T, jnp.diag(pushes @ held.T))[0] @ pushes
+    return covariance - pushes.T @ pulls, pulls
 
 
 @pytree
@@ -48,12 +49,9 @@ class Pilot:
     near_bounds: bool = static()
 
     @staticmethod
-    def build(estimate: Estimate, bounds: Bounds) -> Pilot:
-        inverse = np.asarray(estimate.preconditioner)
+    def build(start: np.ndarray, inverse: np.ndarray, bounds: Bounds) -> Pilot:
         spread = np.sqrt(np.diag(bounds.matrix @ inverse @ bounds.matrix.T))
-        return Pilot(
-            estimate.params, inverse, bounds, bool((bounds.slack(estimate.params) < _NEAR_BOUND * spread).any())
-        )
+        return Pilot(start, inverse, bounds, bool((bounds.slack(start) < _NEAR_BOUND * spread).any()))
 
     def fit(self, terms: TermFunction, totals: Array, scores: Callable[[Array], Array]) -> NearbyFit:
         """Chord steps to the optimum, then one Newton step, whose smallness proves that it was reached.
@@ -68,14 +66,25 @@ class Pilot:
         _, gradient, information, summed = second_order(near, params, totals, scores, terms.cost)
         covariance, rank = generalised_inverse(information, _PIVOT_SCALE / scale**2)
         if self.near_bounds:
-            held = self.bounds.matrix * (self.bounds.slack(params) < _ON_BOUND)[:, None]
-            pushes = held @ covariance
-            coupling = generalised_inverse(pushes @ held.T, jnp.diag(pushes @ held.T))[0]
+            covariance, pulls = with_bounds_held(covariance, self.bounds, params)
             # No bound may be held that the data would leave.
-            converged &= (coupling @ (pushes @ gradient) < _BOUND_TOLERANCE).all()
-            covariance -= pushes.T @ coupling @ pushes
+            converged &= (pulls @ gradient < _BOUND_TOLERANCE).all()
         step = covariance @ gradient
         params += step
         reached = (rank == len(step)) & (jnp.abs(step) < _NEWTON_TOLERANCE * scale).all()
         converged &= reached & (self.bounds.slack(params) > -_BOUND_TOLERANCE).all()
         return NearbyFit(params, covariance, covariance, summed, converged)
+
+
+@pytree
+class NearbySolver:
+    """The `Solver` of a likelihood. All samples share its terms."""
+
+    terms: TermFunction
+    by_respondent: Any  # the tally's transpose, dense if that is faster
+    pilot: Pilot
+
+    def solve(self, weights: Array, counts: Array) -> NearbyFit:
+        score_weights = (weights * jnp.sqrt(counts))[:, None]
+        totals = self.by_respondent.T @ (weights * counts)
+        return self.pilot.fit(self.terms, totals, lambda jacobian: score_weights * (self.by_respondent @ jacobian))

@@ -9,15 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxval.engine.estimators.estimate import TermFunction
 from jaxval.engine.optimise.chord import converge
 from jaxval.engine.optimise.expansion import Expansion
 from jaxval.engine.optimise.newton import Bounds
 from jaxval.numerics.padding import padded, tally_for, with_zeros
 from jaxval.numerics.sparse import Runs
+from jaxval.numerics.terms import TermFunction
 from jaxval.numerics.trees import Array, pytree, static
 from jaxval.numerics.tuned.lanes import across_lanes
 
+ORDINARY_FIT_COST = 200  # of a fit from every start, in refits from the nearby optimum
 _BOUND_TOLERANCE = 1e-6
 _STEP_IN_ERRORS = 1e-3  # a refit's tolerance, in standard errors, kept within the range below
 _STEP_RANGE = (1e-9, 2e-6)

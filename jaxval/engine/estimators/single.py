@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxval.engine.estimators.estimate import TermFunction
-from jaxval.engine.estimators.likelihood import pinned, second_order
+from jaxval.engine.optimise.derivatives import pinned, second_order
 from jaxval.engine.optimise.newton import Bounds, Point, bounded_step
 from jaxval.numerics.compiling import brief_program
+from jaxval.numerics.terms import TermFunction
 from jaxval.numerics.trees import Array
 from jaxval.numerics.tuned.tricks import Trick, uses
 

@@ -7,19 +7,21 @@ Parameters that come in or go out are the means and then the SDs.
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Protocol, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxval.engine.estimators.estimate import Estimate, Failure, TermFunction
-from jaxval.engine.estimators.marginal import MixtureLikelihood
+from jaxval.engine.estimators.estimate import Estimate, Failure, mean_weight
+from jaxval.engine.estimators.mixture import MixtureLikelihood
 from jaxval.engine.optimise.bfgs import BfgsState, Objective, maximised, maximised_on_host
 from jaxval.engine.optimise.identification import diagnose, flat_directions, fragile_support
 from jaxval.engine.optimise.newton import Bounds, Optimum, Point, feasible, free_directions, inverse_root
 from jaxval.numerics.compiling import batch_program
-from jaxval.numerics.trees import Array, pytree
+from jaxval.numerics.terms import TermFunction
+from jaxval.numerics.trees import Array, pytree, static
 from jaxval.numerics.tuned.tricks import target
 
 _ZERO = 1e-11  # a variance on its bound, but for rounding
@@ -55,10 +57,13 @@ class Standardised:
     powers: Array  # of the share, in each parameter's unit
     effects: Array  # of each parameter on an answer's variance, over the logistic's
 
+    def standard(self, params: Array) -> Array:
+        return params * (1 + self.effects @ params) ** -self.powers
+
     def of(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With their Jacobian."""
+        """The standardised parameters, and their Jacobian."""
         share = 1 / (1 + self.effects @ params)
-        own = params * share**self.powers
+        own = self.standard(params)
         return own, np.diag(share**self.powers) - share * np.outer(self.powers * own, self.effects)
 
     def share(self, own: Array) -> Array:
@@ -87,9 +92,15 @@ class VarianceSearch:
     def _ended(self, last: BfgsState) -> tuple[Array, Array]:
         return _in_sds(self.units.params(last.end), self.terms.means), last.held[-1]
 
-    def fit(self, weights: Array) -> tuple[Array, Array]:
-        plain = jax.value_and_grad(lambda params: weights @ self.terms(params) / self.unit)
-        last = maximised(functools.partial(self.units.objective, plain), self.first, self.bounds)
+    def fit(self, weights: Array, terms: Smooth | None = None, start: Array | None = None) -> tuple[Array, Array]:
+        """By default of its own terms, from its own start. Any other `start` has the means and SDs."""
+        own = self.terms if terms is None else terms.in_variances()
+        first = self.first
+        if start is not None:
+            standardised = self.units.standard(jnp.concatenate([start[: own.means], start[own.means :] ** 2]))
+            first = BfgsState.begun(standardised, first.inverse, self.bounds)
+        plain = jax.value_and_grad(lambda params: weights @ own(params) / self.unit)
+        last = maximised(functools.partial(self.units.objective, plain), first, self.bounds)
         params, unbounded = self._ended(last)
         return params, last.converged & ~unbounded
 
@@ -111,25 +122,26 @@ class VarianceSearch:
 
 
 def _in_sds(params: Array, means: int) -> Array:
-    spread = np.arange(len(params)) >= means
-    return params * ~spread + abs(params * (params > _ZERO) * spread) ** 0.5
+    xp = params.__array_namespace__()
+    variances = params[means:]
+    return xp.concat([params[:means], xp.sqrt(xp.where(variances > _ZERO, variances, 0.0))])
 
 
-@dataclass
+@pytree
 class VarianceLikelihood(MixtureLikelihood):
     terms: Smooth
-    scaled: tuple[int, ...] = ()  # the means that grow in proportion to the utilities
+    scaled: tuple[int, ...] = static(default=())  # the means that grow in proportion to the utilities
 
     def _squared(self, params: np.ndarray) -> np.ndarray:
         return np.r_[params[: self.terms.means], params[self.terms.means :] ** 2]
 
     def _jacobian(self, params: np.ndarray) -> np.ndarray:
-        """The diagonal of that of `_squared`."""
+        """The diagonal of the Jacobian of `_squared`."""
         return np.r_[np.ones(self.terms.means), 2 * params[self.terms.means :]]
 
     @property
     def _reference(self) -> np.ndarray:
-        """Its information, in variances."""
+        """The information of the reference point, in variances."""
         jacobian = self._jacobian(self.reference.params)
         return np.asarray(self.reference.information / np.outer(jacobian, jacobian))
 
@@ -159,59 +171,56 @@ class VarianceLikelihood(MixtureLikelihood):
         if unbounded:
             # Approximate terms are at their worst where variances are vast, so this is no proof that there is no peak.
             return Failure("unconverged", (np.arange(len(end)) >= self.terms.means) & (end > 0))
-        point = self._evaluate(self.terms, totals, end)[0]
-        flat = self._flat(totals, end) if point.finite else None
-        if flat and self._flat(totals, self.start):
+        point = self._evaluate(totals, end)
+        flat = _flat(point, totals) if point.finite else None
+        if flat and _flat(self._evaluate(totals, self.start), totals):
             return flat
         optimum = (None if flat else self._reached(point, unit)) or Optimum(point, False, end - start, ())
         return diagnose(self.reference, optimum, free_directions(self.bounds, optimum.active)) or optimum
 
-    def _flat(self, totals: np.ndarray, params: np.ndarray) -> Failure | None:
-        """Differences are too rough to show a flat direction in the Hessian, but the scores' errors come squared."""
-        scores = self._in_variances(totals, params)[1]
-        return flat_directions((scores.T * totals) @ scores)
+    def _first_peak(self, totals: np.ndarray, unit: float) -> tuple[Self, Optimum | Failure]:
+        return self, self.maximum(totals, self.start, unit)
 
-    def _highest(self, totals: np.ndarray, unit: float) -> Optimum | Failure:
-        return self.maximum(totals, self.start, unit)
+    def _in_variances(self, totals: np.ndarray, at: np.ndarray) -> Point:
+        """By central differences: second derivatives would take longer to compile than all the rest of the fit."""
+        terms, weights = jax.device_put((self.terms.in_variances(), totals))
+        steps = _DIFFERENCE * np.sqrt(totals.sum() / np.diag(self._reference))
+        information = np.zeros((len(at), len(at)))
+        scores = np.zeros((len(totals), len(at)))
+        for index, step in enumerate(np.diag(steps)):
+            down, up = jax.device_get([_evaluated(terms, at + way, weights) for way in (-step, step)])
+            information[index] = (down[1] - up[1]) / (2 * steps[index])
+            scores[:, index] = (up[2] - down[2]) / (2 * steps[index])
+        value, gradient, _ = jax.device_get(_evaluated(terms, at, weights))
+        return Point(at, float(value), gradient, (information + information.T) / 2, scores)
 
-    def _in_variances(self, totals: np.ndarray, params: np.ndarray) -> tuple[Point, np.ndarray]:
-        """With the scores, by central differences: second derivatives would take longer to compile than all the fit."""
-        key = (totals.tobytes(), params.tobytes())
-        last = self.__dict__.get("_last")
-        if last is None or last[0] != key:
-            terms, weights = jax.device_put((self.terms.in_variances(), totals))
-            at = self._squared(params)
-            steps = _DIFFERENCE * np.sqrt(totals.sum() / np.diag(self._reference))
-            information = np.zeros((len(at), len(at)))
-            scores = np.zeros((len(totals), len(at)))
-            for index, step in enumerate(np.diag(steps)):
-                down, up = jax.device_get([_evaluated(terms, at + way, weights) for way in (-step, step)])
-                information[index] = (down[1] - up[1]) / (2 * steps[index])
-                scores[:, index] = (up[2] - down[2]) / (2 * steps[index])
-            value, gradient, _ = jax.device_get(_evaluated(terms, at, weights))
-            point = Point(at, float(value), gradient, (information + information.T) / 2)
-            last = self.__dict__["_last"] = (key, (point, scores))
-        return last[1]
-
-    def _evaluate(
-        self, terms: TermFunction, totals: np.ndarray, params: np.ndarray, with_scores: bool = True
-    ) -> tuple[Point, np.ndarray]:
+    def _evaluate(self, totals: np.ndarray, params: np.ndarray, with_scores: bool = True) -> Point:
         """In SDs, by the chain rule."""
-        point, scores = self._in_variances(totals, params)
+        point = self._in_variances(totals, self._squared(params))
         jacobian = self._jacobian(params)
         second_order = 2 * point.gradient * (np.arange(len(params)) >= self.terms.means)
         information = point.information * np.outer(jacobian, jacobian) - np.diag(second_order)
-        return Point(params, point.value, point.gradient * jacobian, information), scores * jacobian
+        return Point(params, point.value, point.gradient * jacobian, information, point.scores * jacobian, point)
 
-    def gradient(self, params: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return self._evaluate(self.terms, weights, params)[0].gradient
+    def evaluator(self, totals: np.ndarray) -> Callable[..., Point]:
+        return functools.partial(self._evaluate, totals)
 
-    def replicator(self, estimate: Estimate, weights: np.ndarray) -> VarianceSearch:  # type: ignore[override]
-        information = self._in_variances(weights, estimate.params)[0].information
-        return self._search(estimate.params, information, float(weights[weights > 0].mean()))
+    def replicator(self, estimate: Estimate, weights: np.ndarray) -> VarianceSearch:
+        assert estimate.point is not None and estimate.point.searched is not None
+        return self._search(estimate.params, estimate.point.searched.information, mean_weight(weights))
+
+    def own_search(self, estimate: Estimate, weights: np.ndarray) -> VarianceSearch:
+        return self.replicator(estimate, weights)
 
     def support(self, estimate: Estimate) -> np.ndarray | None:
         """An SD of zero has no influence, and needs no respondent."""
         free = np.r_[np.ones(self.terms.means, bool), estimate.params[self.terms.means :] != 0]
         held = Bounds(self.bounds.matrix[:, free], self.bounds.floor)
         return fragile_support(estimate.influence[:, free] @ free_directions(held, estimate.active))
+
+
+def _flat(point: Point, totals: np.ndarray) -> Failure | None:
+    """Differences are too rough to show a flat direction in the Hessian, but the scores' errors come squared."""
+    assert point.searched is not None
+    scores = np.asarray(point.searched.scores)
+    return flat_directions((scores.T * totals) @ scores)

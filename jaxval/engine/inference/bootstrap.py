@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxval.engine.estimators.estimate import Estimate, Estimator, Replicator
+from jaxval.engine.estimators.replicators import ORDINARY_FIT_COST, Deferred
 from jaxval.engine.inference.resample import Resampler
 from jaxval.engine.optimise.identification import spans
 from jaxval.engine.run.batches import Arrays
@@ -62,6 +63,9 @@ class StandIn:
     cost: int
     likely: Replicator
 
+    def settled(self, estimate: None) -> StandIn:
+        return self
+
     def replicator(self, estimate: None, weights: np.ndarray) -> Replicator:
         return self.likely
 
@@ -81,13 +85,24 @@ class BootstrapWork:
     brief: bool = False  # whether compiling would outlast the whole run
 
     def __post_init__(self) -> None:
+        self.estimators = [each.settled(found) for each, found in zip(self.estimators, self.estimates, strict=True)]
         stages = list(zip(self.estimators, self.estimates, strict=True))
         self.replicators = [estimator.replicator(estimate, self.resampler.weights) for estimator, estimate in stages]
         self.supports = [estimator.support(estimate) for estimator, estimate in stages]
 
     @property
+    def deferred(self) -> bool:
+        """Whether some stage leaves every replicate to an ordinary fit."""
+        return any(isinstance(replicator, Deferred) for replicator in self.replicators)
+
+    @property
+    def _fitting_cost(self) -> int:
+        stages = zip(self.estimators, self.replicators, strict=True)
+        return sum(each.cost * (ORDINARY_FIT_COST if isinstance(own, Deferred) else 1) for each, own in stages)
+
+    @property
     def cost(self) -> int:
-        return len(self.resampler.weights) // 2 + sum(estimator.cost for estimator in self.estimators)
+        return len(self.resampler.weights) // 2 + self._fitting_cost
 
     @property
     def _program(self) -> Program:
@@ -101,7 +116,7 @@ class BootstrapWork:
         if memory is not None:
             return even_batch(widest, self.replicates)
         # Weights pass through the cache once, so many respondents alone do not narrow a batch very far.
-        terms = sum(estimator.cost for estimator in self.estimators)
+        terms = self._fitting_cost
         # A narrow batch also wastes most of each matrix product, which costs more than spilling the cache once over.
         widest = max(widest, min(batch_size_in(None, -(-terms // 2)), _LEAST_LANES))
         return max(widest, _REGISTER) if _REGISTER * self.cost <= _MOST_NUMBERS else widest

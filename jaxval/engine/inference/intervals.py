@@ -1,7 +1,6 @@
 """95% intervals: normal, log-scale, percentile, BCa and Fieller; and the test of zero that goes with each.
 
 A test is given as a deviate z, such that the interval with critical value |z| would just reach zero.
-Simulated studies ask only whether an interval holds a value, inside a program: see `holds`.
 """
 
 from __future__ import annotations
@@ -61,20 +60,27 @@ def normal_interval(estimate: np.ndarray, se: np.ndarray, critical: np.ndarray |
     return estimate[:, None] + se[:, None] * critical * np.array([-1, 1])
 
 
-def log_interval(estimate: np.ndarray, se: np.ndarray) -> np.ndarray:
+def log_interval(estimate: Array, se: Array) -> Array:
     """For positive quantities: the normal interval of their logarithm."""
-    factor = np.exp(np.minimum(Z * se / estimate, _LARGEST_EXPONENT))
-    return np.column_stack([estimate / factor, estimate * factor])
+    xp = estimate.__array_namespace__()
+    factor = xp.exp(xp.minimum(Z * se / xp.where(estimate > 0, estimate, 1.0), _LARGEST_EXPONENT))
+    return xp.stack([estimate / factor, estimate * factor], axis=1)
 
 
-def log_gap(estimate: Array, value: Array) -> Array:
-    """What stands for estimate − value in `holds`, under `log_interval`."""
-    return estimate * estimate.__array_namespace__().log(estimate / value)
+def delta_interval(ratios: Ratios, critical: Array, positive: Array, fieller: Array | None = None) -> Array:
+    """Every interval that needs no replicates, on the host or inside a program. `critical` is a column.
 
-
-def holds(gap: Array, variance: Array) -> Array:
-    """Whether the interval holds the value that lies `gap` below the estimate. An exact estimate holds itself."""
-    return gap * gap <= Z**2 * variance + 1e-20
+    `positive` flags those of the first quantities whose interval is made on the log scale, and `fieller` those that
+    get Fieller's.
+    """
+    xp = ratios.estimate.__array_namespace__()
+    se = xp.sqrt(ratios.variance)
+    bounds = normal_interval(ratios.estimate, se, critical)
+    if fieller is not None:
+        bounds = xp.where(fieller[:, None], ratios.interval(critical), bounds)
+    first = ratios.estimate[: len(positive)]
+    on_log = xp.where((positive & (first > 0))[:, None], log_interval(first, se[: len(first)]), bounds[: len(first)])
+    return xp.concat([on_log, bounds[len(first) :]])
 
 
 def quantiles(draws: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -174,8 +180,8 @@ class Ratios(NamedTuple):
 
     estimate: Array
     variance: Array  # by the delta method
-    covariance: Array  # with log D
-    divisor_variance: Array  # of log D
+    covariance: Array = None  # with log D
+    divisor_variance: Array = None  # of log D
 
     @staticmethod
     def of(
@@ -188,16 +194,17 @@ class Ratios(NamedTuple):
 
     def interval(self, critical: np.ndarray | float = Z) -> np.ndarray:
         """The r at which numerator − r × divisor is just significant; unbounded if the divisor could be zero."""
-        square = np.reshape(critical, (-1, 1)) ** 2
+        xp = self.estimate.__array_namespace__()
+        square = xp.reshape(critical, (-1, 1)) ** 2
         strength = 1 - square * self.divisor_variance
         lean = square * self.covariance[:, None]
         sides = np.array([-1.0, 1.0])
-        half = np.sqrt(np.maximum(lean**2 + strength * square * self.variance[:, None], 0))
-        margins = np.where(strength > 0, (half * sides - lean) / np.where(strength > 0, strength, 1), np.inf * sides)
-        return self.estimate[:, None] + np.where(self.variance[:, None] > 1e-24, margins, 0.0)
+        half = xp.sqrt(xp.maximum(lean**2 + strength * square * self.variance[:, None], 0))
+        margins = xp.where(strength > 0, (half * sides - lean) / xp.where(strength > 0, strength, 1), np.inf * sides)
+        return self.estimate[:, None] + xp.where(self.variance[:, None] > 1e-24, margins, 0.0)
 
     def variance_at(self, gap: Array) -> Array:
-        """Of (numerator − r × D) / D, for the r that lies `gap` below the estimate. With it, `holds` is Fieller's."""
+        """Of (numerator − r × D) / D, for the r that lies `gap` below the estimate."""
         return self.variance + 2 * gap * self.covariance + gap**2 * self.divisor_variance
 
     def deviates(self) -> np.ndarray:

@@ -47,13 +47,13 @@ class Expansion:
     third: Array  # (parameters, parameters²): how the whole sample's changes with each parameter
 
     @staticmethod
-    def at(params: np.ndarray, evaluate: Callable[[np.ndarray], tuple[Point, np.ndarray]]) -> Expansion:
+    def at(point: Point, evaluate: Callable[[np.ndarray], Point]) -> Expansion:
         """By differences of the scores and Hessians that `evaluate` gives, which need no further compiling."""
-        point, scores = evaluate(params)
+        scores = np.asarray(point.scores)
         steps = _DIFFERENCE / np.sqrt(np.diag(point.information))
-        moved = [evaluate(params + step) for step in np.diag(steps)]
-        own = np.stack([scores - each for _, each in moved], axis=-1) / steps
-        third = np.stack([(each.information - point.information).ravel() for each, _ in moved]) / steps[:, None]
+        moved = [evaluate(point.params + step) for step in np.diag(steps)]
+        own = np.stack([scores - np.asarray(each.scores) for each in moved], axis=-1) / steps
+        third = np.stack([(each.information - point.information).ravel() for each in moved]) / steps[:, None]
         return Expansion(own.reshape(len(scores), -1).T.copy(), third)
 
     def guess(self, gradient: Array, information: Array, inverse: Array) -> tuple[Array, Array, Array]:

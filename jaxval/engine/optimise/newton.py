@@ -51,6 +51,8 @@ class Point(NamedTuple):
     value: float
     gradient: np.ndarray
     information: np.ndarray  # the negative Hessian
+    scores: np.ndarray | None = None  # (respondents, parameters), if they were worked out
+    searched: Point | None = None  # the same point in the coordinates of its search, if those are others
 
     @property
     def finite(self) -> bool:

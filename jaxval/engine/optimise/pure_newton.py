@@ -37,18 +37,11 @@ class _NewtonState(NamedTuple):
     failed: Array
 
 
-def maximise(
-    objective: Objective, start: Array, bounds: Bounds, approximation: Objective | None = None
-) -> tuple[Array, Array]:
-    """The maximum near `start`, and whether it was reached and identifies every parameter.
-
-    An `approximation` lends its Hessian to an objective whose own is too expensive.
-    """
+def maximise(objective: Objective, start: Array, bounds: Bounds) -> tuple[Array, Array]:
+    """The maximum near `start`, and whether it was reached and identifies every parameter."""
 
     def iterate(state: _NewtonState) -> _NewtonState:
-        value, gradient, information = _derivatives(approximation or objective, state.params)
-        if approximation:
-            value, gradient = jax.value_and_grad(objective)(state.params)
+        value, gradient, information = derivatives(objective, state.params)
         curvature = jnp.abs(jnp.diag(information))
         largest_curvature = jnp.maximum(state.largest_curvature, curvature)
         inverse, rank = generalised_inverse(information, largest_curvature)
@@ -78,7 +71,7 @@ def maximise(
     return last.params, last.converged
 
 
-def _derivatives(objective: Objective, params: Array) -> tuple[Array, Array, Array]:
+def derivatives(objective: Objective, params: Array) -> tuple[Array, Array, Array]:
     """Value, gradient and negative Hessian. Columns come a few at a time, as a caller's `vmap` multiplies memory."""
     (value, gradient), along = jax.linearize(jax.value_and_grad(objective), params)
     columns = math.ceil(len(params) / _MAX_HESSIAN_PIECES)

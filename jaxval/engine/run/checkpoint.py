@@ -91,7 +91,8 @@ class Checkpoint:
             raise self._damage()
 
     def _require_own(self, fingerprint: str) -> None:
-        if fingerprint != self.fingerprint:
+        # What follows a + stands for a user's own code, which earlier releases did not record.
+        if fingerprint not in (self.fingerprint, self.fingerprint.partition("+")[0]):
             raise InputError(f"The checkpoint in {self.folder} is from other data or options. {_REMEDY}")
 
     def load(self) -> Iterator[Finished]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from jaxval.engine.estimators.estimate import mean_weight
 from jaxval.engine.estimators.likelihood import MaximumLikelihood
 from jaxval.engine.inference.permutation import ScoreTest, permutation_p
 from jaxval.engine.optimise.newton import Bounds, Point, feasible, maximise
@@ -15,10 +16,10 @@ from jaxval.fitted.membership import Membership
 from jaxval.fitted.significance.hypotheses import Test, chi_squared_tail
 from jaxval.models.joint import JointTerms
 from jaxval.problem.encode import encode_tables
-from jaxval.problem.estimators.likelihood import likelihood_of
 from jaxval.problem.group_sizes import effective_count
 from jaxval.problem.model import Restricted
 from jaxval.problem.problem import Problem
+from jaxval.problem.stages.likelihood import LikelihoodStage
 
 _NO_NEED_TO_PERMUTE = 2000  # effective respondents in the smallest group, from which χ² serves
 
@@ -33,20 +34,20 @@ class _Stage:
     def null_estimate(self, weights: np.ndarray) -> np.ndarray | None:
         """The maximum with those parameters at 0, by the program that the fit compiled."""
         kept = ~self.tested
-        evaluate = self.estimator._evaluator(self.estimator.tally.times(weights))
+        evaluate = self.estimator.evaluator(self.estimator.tally.times(weights))
 
         def whole(params: np.ndarray) -> np.ndarray:
             return np.eye(len(kept))[:, kept] @ params
 
         def within(params: np.ndarray) -> Point:
-            point = evaluate(whole(params))[0]
+            point = evaluate(whole(params))
             return Point(params, point.value, point.gradient[kept], point.information[np.ix_(kept, kept)])
 
         # The groups' bounds are now one and the same.
         rows = np.unique(np.column_stack([self.estimator.bounds.matrix[:, kept], self.estimator.bounds.floor]), axis=0)
         rows = rows[rows[:, :-1].any(1)]
         bounds = Bounds(rows[:, :-1], rows[:, -1])
-        unit = float(weights[weights > 0].mean())
+        unit = mean_weight(weights)
         starts = (self.estimator.start, *self.estimator.other_starts)
         optima = [maximise(within, within(feasible(start[kept], bounds)), bounds, unit) for start in starts]
         reached = [optimum.point for optimum in optima if optimum.converged]
@@ -59,21 +60,21 @@ class _Stage:
             return None
         assert isinstance(self.estimator.terms, JointTerms)
         members = replace(self.estimator, terms=as_members(self.estimator.terms))
-        scores = members._evaluator(members.tally.times(weights))(params, True)[1]
+        scores = np.asarray(members.evaluator(members.tally.times(weights))(params, with_scores=True).scores)
         return weights[:, None] * scores[:, self.tested]
 
 
-def _likelihoods(problem: Problem) -> list[tuple[Restricted, MaximumLikelihood]]:
+def _likelihoods(problem: Problem, nodes: Sequence[int]) -> list[tuple[Restricted, MaximumLikelihood]]:
     """Of the main model, and of the anchor's if it has one. GLS lends its model's likelihood."""
     model = problem.model
     found = []
-    for restricted, estimator in zip((model.main, model.anchoring), problem.estimators, strict=False):
+    for restricted, estimator, own in zip((model.main, model.anchoring), problem.estimators, nodes, strict=False):
         if restricted is None:
             continue
         if not isinstance(estimator, MaximumLikelihood):
             tables = encode_tables(restricted.joint, model.layout, problem.study, problem.people)
-            estimator = likelihood_of(restricted, tables, len(problem.people))
-        found.append((restricted, estimator))
+            estimator = LikelihoodStage.build(restricted, tables, len(problem.people)).estimator()
+        found.append((restricted, estimator.with_nodes(own)))
     return found
 
 
@@ -81,7 +82,7 @@ def _of_covariates(names: Sequence[str], endings: tuple[str, ...]) -> np.ndarray
     return np.array([name.endswith(endings) for name in names], bool)
 
 
-def null_scores(problem: Problem, column: str) -> np.ndarray | None:
+def null_scores(problem: Problem, column: str, nodes: Sequence[int]) -> np.ndarray | None:
     """Shape (respondents, tested parameters). None if the model without the column is ruled out, or has no fit."""
     covariates = problem.model.layout.covariates
     own = np.array([covariate.column == column for covariate in covariates])
@@ -96,7 +97,7 @@ def null_scores(problem: Problem, column: str) -> np.ndarray | None:
         return replace(terms, states=tuple(changed))
 
     found = []
-    for restricted, estimator in _likelihoods(problem):
+    for restricted, estimator in _likelihoods(problem, nodes):
         tested = _of_covariates(restricted.free_names, endings)
         stored = _of_covariates(restricted.joint.names, endings)
         restriction = restricted.restriction
@@ -140,9 +141,10 @@ def score_test(scores: np.ndarray, covariates: np.ndarray, own: np.ndarray, amou
     return Test(statistic, df, permutation_p(statistic, test.permuted(covariate, statistic)))
 
 
-def no_difference(members: Membership, column: str) -> Test | None:
+def no_difference(members: Membership, column: str, nodes: Sequence[int]) -> Test | None:
+    """`nodes` are those that each stage's quadrature needed."""
     problem = members.problem
-    scores = null_scores(problem, column)
+    scores = null_scores(problem, column, nodes)
     if scores is None:
         return None
     own = np.array([covariate.column == column for covariate in problem.model.layout.covariates])

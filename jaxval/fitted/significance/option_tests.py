@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,7 @@ def _equal_noise(problem: Problem, parameters: pd.DataFrame, covariance: pd.Data
 
 
 def tests_of(
-    members: Membership, parameters: pd.DataFrame, covariance: pd.DataFrame
+    members: Membership, parameters: pd.DataFrame, covariance: pd.DataFrame, nodes: Sequence[int]
 ) -> tuple[pd.DataFrame | None, list[str]]:
     """The table of tests, and warnings about those that cannot be trusted."""
     problem = members.problem
@@ -88,7 +89,7 @@ def tests_of(
         wald = _wald({name: 0.0 for name in joint.names if name.endswith(endings)}, parameters, covariance)
         if wald is None:
             continue
-        score = no_difference(members, column)
+        score = no_difference(members, column, nodes)
         method = "permuted score" if score else "Wald"
         rows.append({"hypothesis": label, **(score or wald)._asdict(), "method": method, "p_wald": wald.p})
         if score is None:

@@ -58,6 +58,10 @@ class Filled(NamedTuple):
     row: Array
     tiles: Tiles
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.tiles.rows, len(self.tiles.place)
+
     def __matmul__(self, vector: Array) -> Array:
         sums = jnp.einsum("tdw,tw->td", self.values, take(vector, self.tiles.column))
         return add_up(sums.ravel(), self.row.ravel(), self.tiles.rows)

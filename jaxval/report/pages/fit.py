@@ -174,7 +174,7 @@ def _additive_losses(fit: FitRecord) -> pd.Series | None:
     estimates = fit.parameters.set_index("term")["estimate"]
     fractions = sum(count - 2 for count in set(instrument.levels))
     own = len(instrument.level_terms) if fit.spec.form == "main" else len(instrument.levels) + fractions
-    if fit.spec.classes or fit.spec.mixed:
+    if fit.spec.classes or fit.spec.mixed or fit.spec.scale_classes:
         return None
     return pd.concat([fit.tables["levels"].set_index("term")["loss"], estimates.iloc[own : own + len(fit.spec.terms)]])
 

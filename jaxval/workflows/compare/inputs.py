@@ -22,8 +22,8 @@ from jaxval.instruments import Instrument
 from jaxval.options.compare import Comparing
 from jaxval.options.reading import Reading
 from jaxval.options.spec import Spec
-from jaxval.problem.estimators.censored_means import censored_state_means
 from jaxval.problem.prepare import keep_rows, prepare
+from jaxval.problem.stages.means import censored_state_means
 from jaxval.results.compare import OBSERVED
 from jaxval.workflows.value_sets.opening import ValueSetSource, of_value_sets, open_value_sets
 

@@ -146,7 +146,7 @@ def _from_fit(fit: Fit, model: StudyModel, draws: int, reader: TaskReader) -> Co
         columns |= {name: columns[name] * factor for name in scaled if name in columns}
         reader.notes.append("Choices without years are taken to be as consistent as those at the longest duration.")
     reader.warnings += carried(fit.warnings, "--prior")
-    people_differ = fit.spec.mixed or fit.spec.classes or fit.spec.random_responders or fit.spec.bayes
+    people_differ = fit.spec.is_mixture or fit.spec.bayes
     if layout.covariates or (people_differ and not recorded_design_effect(fit)):
         reader.warnings.append("The design ignores how the prior's fit lets people differ, so errors may be larger.")
     return columns

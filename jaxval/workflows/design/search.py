@@ -22,6 +22,7 @@ from jaxval.engine.run.devices import planned_batch
 from jaxval.errors import InputError
 from jaxval.options.design import DesignOptions
 from jaxval.options.run import Running
+from jaxval.problem.own_code import code_digest
 from jaxval.problem.problem import custom_losses
 from jaxval.resuming import Checkpoints, checkpoint_notes, digest
 from jaxval.workflows.design.rules import Order
@@ -97,7 +98,8 @@ def _checkpoint(search: Search, starts: int, scorer: DesignScorer, checkpoints: 
     rules = [(s.size, s.rules.overlap, s.rules.allow_dominated) for s in search.spaces]
     loading = search.criterion.loading
     criterion = None if loading is None else f"{loading.sum():.6g}"
-    return checkpoints.open("design", arrays, rules, criterion, starts, search.sweeps, scorer.model.spec)
+    code = code_digest(scorer.model.main)
+    return checkpoints.open("design", arrays, rules, criterion, starts, search.sweeps, scorer.model.spec, code=code)
 
 
 def _run(

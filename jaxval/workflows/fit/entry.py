@@ -7,24 +7,27 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from jaxval.answers.load import load_study
 from jaxval.answers.registry import take_tables
 from jaxval.calls import Source, computing
 from jaxval.data.study import Study
+from jaxval.engine.run.checkpoint import Checkpoint
 from jaxval.errors import InputError
-from jaxval.fitted.averaged import FILE as PEOPLE_FILE
-from jaxval.fitted.averaged import MixtureFit
 from jaxval.fitted.design_effect import with_design_effect
 from jaxval.fitted.finish import finish
 from jaxval.fitted.fit import Fit
+from jaxval.fitted.replicates import compile_bootstrap_ahead, require_room_for_replicates
 from jaxval.options.declaring import flag_name, split_options
 from jaxval.options.reading import Reading
 from jaxval.options.run import Running
 from jaxval.options.signatures import takes
 from jaxval.options.spec import Spec
 from jaxval.options.thresholds import Thresholds
-from jaxval.people.population import Additions
-from jaxval.people.registry import population_of
+from jaxval.people.estimated import Additions, Reportable
+from jaxval.people.search import check, estimate
+from jaxval.problem.own_code import code_digest
 from jaxval.problem.problem import Problem
 from jaxval.results.result import plain_options, provenance
 from jaxval.resuming import Checkpoints
@@ -65,6 +68,8 @@ def fit(
         result = fit_study(without_excluded(study, spec, thresholds), spec, running, checkpoints)
         if spec.exclude:
             result = with_exclusion_effects(result, study, thresholds, running)
+    frames = {kind: source.copy() for kind, source in sources.items() if isinstance(source, pd.DataFrame)}
+    result = replace(result, _frames=frames)
     return delivery.complete(result, provenance(study, plain_options(sources, spec, thresholds, reading)), checkpoints)
 
 
@@ -80,19 +85,44 @@ def read_study(sources: Mapping[str, Source], spec: Spec, reading: Reading, *, a
     )
 
 
+def check_model(problem: Problem, running: Running) -> None:
+    """Raise whatever error a fit would meet before its first estimate."""
+    spec = problem.model.spec
+    if spec.bayes:
+        # Only a posterior needs the sampler, which is slow to load.
+        from jaxval.bayes.entry import check_posterior
+
+        check_posterior(problem, running)
+    if not spec.hierarchical:
+        check(problem)
+    require_room_for_replicates(problem)
+
+
+def bootstrap_checkpoint(problem: Problem, checkpoints: Checkpoints) -> Checkpoint | None:
+    code = code_digest(problem.model.main, problem.tables, problem.model.anchoring and problem.stages)
+    return checkpoints.open("bootstrap", problem.fingerprint, problem.model.spec, code=code)
+
+
 def fit_study(study: Study, spec: Spec, running: Running, checkpoints: Checkpoints) -> Fit:
     problem = Problem.build(study, spec)
-    checkpoint = checkpoints.open("bootstrap", problem.fingerprint, spec) if spec.bootstrap else None
-    estimated = population_of(spec).estimate(problem, running)
-    if spec.bootstrap:
-        estimated = estimated.bootstrapped(running, checkpoint)
-    mean = finish(problem, estimated.mean_model())
-    result = _with_additions(mean, estimated.additions(mean))
-    return with_design_effect(result, problem, estimated.pooled) if estimated.pooled else result
+    check_model(problem, running)
+    if spec.bayes:
+        from jaxval.bayes.entry import posterior
+
+        found: Reportable = posterior(problem, running)
+    elif spec.bootstrap:
+        checkpoint = bootstrap_checkpoint(problem, checkpoints)
+        compile_bootstrap_ahead(problem, running)
+        found = estimate(problem).bootstrapped(running, checkpoint)
+    else:
+        found = estimate(problem)
+    mean = finish(problem, found.mean_model())
+    result = _with_additions(mean, found.additions(mean))
+    return with_design_effect(result, problem, found.pooled) if found.pooled else result
 
 
 def _with_additions(mean: Fit, more: Additions) -> Fit:
-    result = replace(
+    return replace(
         mean,
         parameters=more.parameters,
         covariance=more.covariance,
@@ -103,6 +133,5 @@ def _with_additions(mean: Fit, more: Additions) -> Fit:
         # Last, where the command line shows them most plainly.
         warnings=(*mean.warnings, *more.warnings),
         _words=more.words,
-        _attachments=more.attachments,
+        _attachments={**mean._attachments, **more.attachments},
     )
-    return MixtureFit.of(result) if PEOPLE_FILE in more.attachments else result

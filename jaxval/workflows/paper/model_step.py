@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import shutil
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NoReturn
 
 from jaxval.calls import computing
 from jaxval.data.study import Study
@@ -14,17 +12,15 @@ from jaxval.engine.run.memory import require_room
 from jaxval.errors import InputError
 from jaxval.fitted.fit import Fit
 from jaxval.options.run import Running
-from jaxval.people.registry import population_name, population_of
 from jaxval.problem.problem import Problem
 from jaxval.results.result import plain_options, provenance
 from jaxval.resuming import Checkpoints
 from jaxval.workflows.delivery import errors_noting
-from jaxval.workflows.fit.entry import fit_study, read_study
+from jaxval.workflows.fit.entry import bootstrap_checkpoint, check_model, fit_study, read_study
 from jaxval.workflows.fit.exclusions import with_exclusion_effects, without_excluded
 from jaxval.workflows.paper.analysis_file import PlannedModel
 from jaxval.workflows.paper.finished import CHECKPOINTS
 
-_BYTES_PER_NUMBER = 8
 _OUTDATED = "from other data or options"  # in the refusal of a checkpoint
 
 
@@ -55,10 +51,7 @@ class ModelStep:
     def check(self) -> None:
         """Refuse now whatever the fit would refuse, including a device or scheduler that is not there."""
         with errors_noting(self.study), computing(self.running):
-            _check_model(self.problem, self.running)
-        # A mixture has more parameters than these, and is checked again once its first replicates show how many.
-        numbers = sum(map(len, self.problem.model.stage_names))
-        require_room(self.model.spec.bootstrap, numbers * _BYTES_PER_NUMBER, "bootstrap results")
+            check_model(self.problem, self.running)
         self._has_outdated_checkpoint()
 
     def _has_outdated_checkpoint(self) -> bool:
@@ -66,7 +59,8 @@ class ModelStep:
         if not self.model.spec.bootstrap:
             return False
         try:
-            Checkpoints(self.running, None).open("bootstrap", self.problem.fingerprint, self.model.spec)
+            with computing(self.running):
+                bootstrap_checkpoint(self.problem, Checkpoints(self.running, None))
         except InputError as error:
             if self.owns_checkpoint and _OUTDATED in str(error):
                 return True
@@ -100,32 +94,3 @@ class ModelStep:
     def discard_checkpoint(self) -> None:
         if self.owns_checkpoint:
             shutil.rmtree(self.checkpoint_folder, ignore_errors=True)
-
-
-class _Ready(Exception):
-    """Every check that comes before the first estimate has passed."""
-
-
-class _Rehearsed(Problem):
-    def estimate(self) -> NoReturn:
-        raise _Ready
-
-
-def _check_model(problem: Problem, running: Running) -> None:
-    spec = problem.model.spec
-    population = population_of(spec)
-    population.refuse_unserved(problem)
-    if spec.hierarchical:
-        from jaxval.people.bayes import checks, sampling
-        from jaxval.people.bayes.population import priors_of
-
-        checks.refuse_unserved(population, problem, running)
-        sampling.require_extra()
-        priors_of(problem)
-        return
-    # Terms, restrictions and anchors are checked as the estimators are built.
-    problem.estimators  # noqa: B018
-    if population_name(spec) != "alike":
-        # Each other population makes its own checks, and then starts from the model in which nobody differs.
-        with contextlib.suppress(_Ready):
-            population.estimate(_Rehearsed(**{f.name: getattr(problem, f.name) for f in fields(problem)}), running)

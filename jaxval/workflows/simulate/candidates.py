@@ -10,32 +10,33 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxval.answers.load import respondent_values, respondent_weights
 from jaxval.answers.registry import kind_named
 from jaxval.answers.tto.rules import YEAR_RULES
 from jaxval.data.study import Study
 from jaxval.engine.estimators.estimate import Estimate, Estimator, Failure, clustered_covariance
 from jaxval.engine.estimators.likelihood import MaximumLikelihood
 from jaxval.errors import InputError
+from jaxval.fitted.membership import Membership
+from jaxval.fitted.replicates import require_room_for_replicates
 from jaxval.layout import Layout
+from jaxval.models.rows import Answers
 from jaxval.models.truth import Truth
 from jaxval.numerics.trees import Array, pytree, static
 from jaxval.options.spec import Spec
-from jaxval.problem.encode import encode_tables
-from jaxval.problem.estimators.choice import methods_of
-from jaxval.problem.estimators.method import Answers, DrawnStage
-from jaxval.problem.infer import infer_layout
 from jaxval.problem.model import StudyModel
-from jaxval.problem.prepare import PLACE, label_of, prepare, used_tables
+from jaxval.problem.prepare import PLACE
 from jaxval.problem.problem import (
+    Problem,
     custom_losses,
     outside_code,
     require,
-    with_tto_subset,
 )
+from jaxval.problem.stages.likelihood import LikelihoodStage
+from jaxval.problem.stages.stage import Stage
 from jaxval.resuming import digest
 from jaxval.workflows.simulate.draw_study import draw_answers
-from jaxval.workflows.simulate.plan import planned_people
+from jaxval.workflows.simulate.fingerprints import stage_arrays
+from jaxval.workflows.simulate.plan import planned_problem
 from jaxval.workflows.simulate.scores import Targets
 from jaxval.workflows.simulate.truth import PlannedTruth
 
@@ -47,7 +48,7 @@ class Fitter:
     """From the answers as drawn to one model's estimates and their covariance."""
 
     places: Mapping[str, Array]  # for tables with rows left out: where each answer is among those drawn
-    stages: tuple[DrawnStage, ...]
+    stages: tuple[Stage, ...]
     weights: Array
     specs: tuple[Spec, Spec] | None = static()  # the truth's and this model's, if the answers are simulated
     clustered: bool = static()
@@ -61,9 +62,12 @@ class Fitter:
             return answers
         return {kind: kind_named(kind).reread(columns, *self.specs) for kind, columns in answers.items()}
 
-    def __call__(self, drawn: Answers) -> tuple[Array, Array, Array]:
+    def answered(self, drawn: Answers) -> list[Stage]:
         answers = self.answers(drawn)
-        fits = [stage.fit(answers, self.weights) for stage in self.stages]
+        return [stage.with_answers(answers) for stage in self.stages]
+
+    def __call__(self, drawn: Answers) -> tuple[Array, Array, Array]:
+        fits = [stage.solve(self.weights) for stage in self.answered(drawn)]
         if self.clustered:
             bread = jax.scipy.linalg.block_diag(*(fit.bread for fit in fits))
             scores = jnp.hstack([fit.scores for fit in fits])
@@ -74,15 +78,14 @@ class Fitter:
 
     def ordinary(self, drawn: Answers) -> tuple[list[Estimator], list[Estimate | Failure]]:
         """The safeguarded fit of one study, on the host."""
-        answers = self.answers(drawn)
-        estimators = [stage.estimator(answers) for stage in self.stages]
+        estimators = [stage.estimator() for stage in self.answered(drawn)]
         return estimators, [estimator.fit(self.weights) for estimator in estimators]
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
     name: str
-    model: StudyModel
+    problem: Problem  # of the planned tasks, or of the real respondents whom studies resample
     fitter: Fitter
     targets: Targets
     strata: np.ndarray
@@ -90,62 +93,52 @@ class Candidate:
     rivalled: bool  # whether a study may be highest on another peak than the pilot's
     fingerprint: str  # of what this model reads from the tables, and is judged against
 
+    @property
+    def model(self) -> StudyModel:
+        return self.problem.model
+
     @staticmethod
     def build(name: str, spec: Spec, plan: Study, truth: PlannedTruth, process: Truth) -> Candidate:
-        study, spec = used_tables(plan, spec)
-        study = with_tto_subset(prepare(study, spec), spec, truth.losses)
-        people = planned_people(process.respondents)
-        model = _model(study, spec, truth)
-        tables = encode_tables(model.main.joint, model.layout, study, people)
+        """Of the model in which nobody differs."""
+        problem = planned_problem(plan, spec, process.respondents, truth.losses, lambda own: _like(truth, spec, own))
+        require_room_for_replicates(problem)
+        study = problem.study
+        model = problem.model
+        spec = model.spec
         shortened = (kind for kind, table in study.tables.items() if len(table) < len(plan.tables[kind]))
         fitter = Fitter(
             places={kind: _places(kind, study.tables[kind], plan.tables[kind]) for kind in shortened},
-            stages=tuple(method.drawn() for method in methods_of(model, study, people, tables)),
-            weights=_weights(study, spec, people),
+            stages=tuple(stage.for_any_answers() for stage in problem.stages),
+            weights=problem.weights,
             # Without the seeds, which would only make JAX trace the same program again.
             specs=(replace(truth.model.spec, seed=0), replace(spec, seed=0)),
             clustered=spec.se == "cluster",
         )
         ready, rivalled = _piloted(fitter, process, model.stage_names)
-        strata = _strata(study, spec, people)
-        targets = Targets.build(model, truth)
-        fingerprint = digest(
-            fitter, strata, targets.scorer.truth, custom_losses(model), custom_losses(truth.model), outside_code(model)
-        )
+        targets = Targets.build(model, truth, Membership(problem).sizes)
+        of_model = (fitter.places, [stage_arrays(stage) for stage in fitter.stages], fitter.weights, problem.strata)
+        of_code = (custom_losses(model), custom_losses(truth.model), outside_code(model))
         return Candidate(
             name=name,
-            model=model,
+            problem=problem,
             fitter=ready or fitter,
             targets=targets,
-            strata=strata,
+            strata=problem.strata,
             piloted=ready is not None and not rivalled,
             rivalled=rivalled,
-            fingerprint=fingerprint,
+            fingerprint=digest(of_model, targets.scorer.truth, of_code, targets.widened),
         )
 
 
-def _weights(study: Study, spec: Spec, people: pd.Index) -> np.ndarray:
-    if not spec.weights:
-        return np.ones(len(people))
-    return respondent_weights(study, spec.weights).reindex(people, fill_value=0).to_numpy(float)
-
-
-def _strata(study: Study, spec: Spec, people: pd.Index) -> np.ndarray:
-    if not spec.strata:
-        return np.zeros(len(people), int)
-    return pd.factorize(np.asarray(respondent_values(study, spec.strata).reindex(people).map(label_of)))[0]
-
-
-def _model(study: Study, spec: Spec, truth: PlannedTruth) -> StudyModel:
+def _like(truth: PlannedTruth, spec: Spec, layout: Layout) -> Layout:
+    """A model's layout for answers that come from this truth. Raises InputError if it cannot be judged by them."""
     true_layout = truth.model.layout
-    layout = replace(infer_layout(study, spec), band=true_layout.band, interval_width=true_layout.interval_width)
+    layout = replace(layout, band=true_layout.band, interval_width=true_layout.interval_width)
     if [each.name for each in layout.covariates] == [each.name for each in true_layout.covariates]:
         # With another centre, the reference respondent would not be the truth's.
         layout = replace(layout, covariates=true_layout.covariates, covariate_ranges=_recentred(layout, true_layout))
-    shapes = ["closed" if layout.interval_width else "exact"]
-    if spec.censor is not None or spec.censor_above is not None:
-        shapes.append("open")
-    layout = replace(layout, tto_shapes=tuple(shapes))
+    if [each.name for each in layout.membership] == [each.name for each in true_layout.membership]:
+        layout = replace(layout, membership=true_layout.membership)
     if layout.interval_width and (spec.estimator == "gls" or spec.errors == "tie"):
         raise InputError("--estimator gls and --errors tie need exact answers, but the truth gives intervals.")
     rules = {truth.model.spec.worse_than_dead or spec.worse_than_dead, spec.worse_than_dead} - {None}
@@ -153,7 +146,14 @@ def _model(study: Study, spec: Spec, truth: PlannedTruth) -> StudyModel:
         raise InputError("Lead-time TTO is another task, so one study cannot be read by it and by another rule.")
     if truth.source.latent and layout.anchor != "none":
         raise InputError("The truth is latent, so an anchored model has nothing to be compared with. Anchor the truth.")
-    return StudyModel(spec, layout)
+    if spec.worst_se:
+        raise InputError(
+            "simulate takes the given worst value for the true one, so --worst-se would only widen the intervals. "
+            "Leave it out, or plan the TTO study too, with --tto and --anchor worst-observed."
+        )
+    if layout.interval_width and spec.state_means == "censored":
+        raise InputError("--state-means censored needs exact TTO answers, but the truth gives intervals.")
+    return layout
 
 
 def _recentred(layout: Layout, other: Layout) -> dict[str, tuple[float, float]]:
@@ -177,13 +177,13 @@ def _piloted(fitter: Fitter, process: Truth, names: Sequence[list[str]]) -> tupl
     """
     for number in range(_PILOTS):
         drawn = jax.device_get(draw_answers(process, number))
-        answers = fitter.answers(drawn)
-        estimators = [stage.suited_to(answers).estimator(answers) for stage in fitter.stages]
+        answered = [stage.suited() if isinstance(stage, LikelihoodStage) else stage for stage in fitter.answered(drawn)]
+        estimators = [stage.estimator() for stage in answered]
         results = [estimator.fit(fitter.weights) for estimator in estimators]
         estimates = [result for result in results if isinstance(result, Estimate)]
         if len(estimates) == len(results):
-            fitted = zip(fitter.stages, estimators, estimates, strict=True)
-            stages = tuple(stage.piloted(answers, estimator, estimate) for stage, estimator, estimate in fitted)
+            fitted = zip(answered, estimators, estimates, strict=True)
+            stages = tuple(stage.piloted(estimator, estimate) for stage, estimator, estimate in fitted)
             return replace(fitter, stages=stages), any_rival_peak(estimators, estimates, fitter.weights)
     for result, own in zip(results, names, strict=True):
         if isinstance(result, Failure) and result.cause in ("uninformed", "collinear"):
@@ -193,6 +193,6 @@ def _piloted(fitter: Fitter, process: Truth, names: Sequence[list[str]]) -> tupl
 
 def any_rival_peak(estimators: Sequence[Estimator], estimates: Sequence[Estimate], weights: np.ndarray) -> bool:
     return any(
-        isinstance(estimator, MaximumLikelihood) and estimator.has_rival_peak(estimate, weights)
+        isinstance(estimator, MaximumLikelihood) and estimator.settled(estimate).has_rival_peak(estimate, weights)
         for estimator, estimate in zip(estimators, estimates, strict=True)
     )

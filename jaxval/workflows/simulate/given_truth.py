@@ -18,8 +18,7 @@ from jaxval.files import user_path
 from jaxval.fitted.fit import Fit
 from jaxval.fitted.loading import load
 from jaxval.options.declaring import assignments, number
-from jaxval.people.registry import people_differ
-from jaxval.people.views import correlation_terms
+from jaxval.people.mixture import correlation_terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +47,8 @@ def open_truth(truth: Any) -> GivenTruth | None:
         terms = dict(zip(truth.parameters["term"], truth.parameters["estimate"], strict=True))
         if (table := truth.tables.get("correlations")) is not None:
             terms |= zip(correlation_terms(table), table["estimate"], strict=True)
-        words = "a saved fit, with its differences between people" if people_differ(truth.spec) else "a saved fit"
+        differ = truth.spec.is_mixture or truth.spec.hierarchical
+        words = "a saved fit, with its differences between people" if differ else "a saved fit"
         return GivenTruth(terms, words, truth, paths)
     if paths or isinstance(truth, pd.DataFrame):
         return GivenTruth(*_from_table(truth), None, paths)

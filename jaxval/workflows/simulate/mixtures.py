@@ -9,117 +9,104 @@ import numpy as np
 import pandas as pd
 
 from jaxval.data.study import Study
+from jaxval.engine.inference.intervals import delta_errors, normal_interval
 from jaxval.errors import FitError, InputError
+from jaxval.models.people.population import class_labels
+from jaxval.models.rows import Answers
 from jaxval.models.truth import Truth
-from jaxval.options.run import Running
 from jaxval.options.spec import Spec
-from jaxval.people.population import Drawn
-from jaxval.people.registry import population_of
-from jaxval.people.views import Mixture
-from jaxval.problem.estimators.method import Answers
-from jaxval.problem.prepare import prepare, used_tables
-from jaxval.problem.problem import Problem, with_tto_subset
-from jaxval.problem.uncertainty import Uncertainty
+from jaxval.people.mixture import Mixture
+from jaxval.people.search import estimate
+from jaxval.problem.problem import Problem
 from jaxval.workflows.simulate.candidates import Candidate
-from jaxval.workflows.simulate.plan import planned_people
 from jaxval.workflows.simulate.scores import Judged, Targets, true_terms
 from jaxval.workflows.simulate.truth import PlannedTruth
-
-_ON_BOUND = 1e-8  # an interval that ends this near the truth holds it
 
 
 @dataclass(frozen=True, eq=False)
 class MixtureCandidate(Candidate):
     """Its `fitter` is of the model in which nobody differs. Its `targets` have more terms than `mean_targets`."""
 
-    problem: Problem  # of the planned tasks, without answers
     mean_targets: Targets
     differences: pd.Series  # the true values of the further terms
-    by_class: pd.DataFrame  # those that belong to classes: a row a term, a column a class
+    by_class: tuple[pd.DataFrame, ...]  # of those that belong to classes, and to scale classes: a column a class
 
     @staticmethod
     def build(name: str, spec: Spec, plan: Study, truth: PlannedTruth, process: Truth) -> MixtureCandidate:
-        population = population_of(spec)
         if spec.bootstrap:
             raise InputError(
-                f"`jaxval simulate` runs no --bootstrap of a model with {population.flag}, which would take too long. "
+                "`jaxval simulate` runs no --bootstrap of a model in which people differ, which would take too long. "
                 "Leave it out, to judge the delta method's intervals."
             )
         pooled = Candidate.build(name, spec, plan, truth, process)
-        problem = Problem(
-            study=with_tto_subset(prepare(*used_tables(plan, spec)), spec, truth.losses),
-            model=pooled.model,
-            people=planned_people(process.respondents),
-            weights=np.asarray(pooled.fitter.weights),
-            strata=pooled.strata,
-            answers_fingerprint="",
-            fingerprint="",
-        )
-        population.refuse_unserved(problem)
-        by_class = _true_classes(pooled, truth)
-        true = {f"{term}:{label}": value for label, own in by_class.items() for term, value in own.items()}
-        true |= _true_spreads(problem, truth) if spec.mixed else _true_shares(spec, truth)
+        by_class = tuple(each for each in (_true_classes(pooled, truth), _true_scales(pooled, truth)) if len(each))
+        true = {f"{term}:{label}": v for table in by_class for label, own in table.items() for term, v in own.items()}
+        true |= _true_log_odds(pooled, truth)
+        true |= _true_spreads(pooled.problem, truth) if spec.mixed else {}
+        true |= _true_shares(spec, truth)
         differences = pd.Series(true, dtype=float)
         shared = {field.name: getattr(pooled, field.name) for field in fields(pooled)}
         shared |= {"targets": _with_terms(pooled.targets, differences), "piloted": False, "rivalled": False}
-        return MixtureCandidate(
-            **shared, problem=problem, mean_targets=pooled.targets, differences=differences, by_class=by_class
-        )
+        return MixtureCandidate(**shared, mean_targets=pooled.targets, differences=differences, by_class=by_class)
 
-    def _drawn(self, drawn: Answers) -> Drawn:
-        answers = self.fitter.answers(drawn)
-        tables = {
-            kind: replace(table, rows=replace(table.rows, answers=answers[kind]))
-            for kind, table in self.problem.tables.items()
-        }
-        return Drawn(
-            **{field.name: getattr(self.problem, field.name) for field in fields(self.problem)},
-            drawn_tables=tables,
-            drawn_estimators=[stage.estimator(answers) for stage in self.fitter.stages],
-        )
-
-    def judged(self, drawn: Answers) -> tuple[Judged, np.ndarray] | None:
-        """One study against the truth, and its levels' losses. None if it has no estimate."""
-        spec = self.model.spec
+    def searched(self, drawn: Answers) -> Mixture | None:
+        """One study, fitted as `fit` would. None if it has no estimate."""
         try:
-            mixture = population_of(spec).estimate(self._drawn(drawn), Running())
+            found = estimate(replace(self.problem, drawn=self.fitter.answered(drawn)))
         except FitError:
             return None
-        assert isinstance(mixture, Mixture)
-        mean = Uncertainty(self.model, mixture.viewed.mean.estimates, spec.interval or "delta")
-        if not np.isfinite(mean.at["scoring"]).all():
-            return None
-        own = self.mean_targets.judge(mean)
-        if len(self.differences):
-            more = _against(matched(mixture.differences(), self.by_class), self.differences)
-            terms = len(self.mean_targets.terms)
-            own = Judged(*(np.hstack([a[:, :terms], b, a[:, terms:]]) for a, b in zip(own, more, strict=True)))
-        return own, mean.at["level_losses"]
-
-
-def matched(found: pd.DataFrame, true: pd.DataFrame) -> pd.DataFrame:
-    """A fit's terms, with each class named after a true one, so that their distance in standard errors is least."""
-    if true.empty:
+        assert isinstance(found, Mixture)
         return found
+
+    def judged(self, mixture: Mixture) -> tuple[Judged, np.ndarray] | None:
+        """One study against the truth, and its levels' losses. None if it has no anchor."""
+        found = self.mean_targets.judge(self.model, mixture.viewed.mean.estimates)
+        if found is None or not len(self.differences):
+            return found
+        table = mixture.differences()
+        for true in self.by_class:
+            names = matched(table, true)
+            parts = (term.rpartition(":") for term in table.index)
+            table = table.set_axis([f"{term}:{names.get(label, label)}" for term, _, label in parts])
+            table = _against_first(mixture, table, names)
+        estimates, se, lower, upper = table.loc[self.differences.index].to_numpy(float).T[:, None]
+        upper = np.where(np.isnan(upper), estimates, upper)  # an empty class has no interval
+        more = Judged.of(estimates, np.nan_to_num(se), lower, upper, self.differences.to_numpy())
+        terms = len(self.mean_targets.terms)
+        return Judged(
+            *(np.hstack([a[:, :terms], b, a[:, terms:]]) for a, b in zip(found[0], more, strict=True))
+        ), found[1]
+
+
+def _against_first(mixture: Mixture, table: pd.DataFrame, names: dict[str, str]) -> pd.DataFrame:
+    """The table with any log-odds of these classes taken against the one that is now named first."""
+    rows = mixture.rows_of("log_odds")
+    terms = list(rows.table["term"])
+    first, *later = sorted(names, key=names.__getitem__)
+    table = table.copy()
+    for stem in {stem for stem, _, label in (term.rpartition(":") for term in terms) if label in names}:
+        for label in later:
+            contrast = np.array(
+                [int(term == f"{stem}:{label}") - int(term == f"{stem}:{first}") for term in terms], float
+            )
+            value = contrast[None] @ rows.table["estimate"].to_numpy()
+            se = delta_errors(contrast[None] @ rows.jacobian, mixture.viewed.outcome.estimates.covariance)
+            table.loc[f"{stem}:{names[label]}"] = np.r_[value, se, normal_interval(value, se)[0]]
+    return table
+
+
+def matched(found: pd.DataFrame, true: pd.DataFrame) -> dict[str, str]:
+    """The true class that each fitted one is named after, so that their distance in standard errors is least."""
     from scipy.optimize import linear_sum_assignment
 
     labels = list(true.columns)
-    estimate, se = (
+    estimates, se = (
         np.array([found.loc[true.index + f":{label}", column] for label in labels], float)
         for column in ("estimate", "se")
     )
     unit = se.mean(0)
-    distance = (((estimate[:, None] - true.to_numpy().T) / np.where(unit > 0, unit, np.inf)) ** 2).sum(-1)
-    names = dict(zip(labels, np.array(labels)[linear_sum_assignment(distance)[1]], strict=True))
-    parts = (term.rpartition(":") for term in found.index)
-    return found.set_axis([f"{term}:{names.get(label, label)}" for term, _, label in parts])
-
-
-def _against(found: pd.DataFrame, true: pd.Series) -> Judged:
-    estimate, se, lower, upper = found.loc[true.index].to_numpy(float).T[:, None]
-    upper = np.where(np.isnan(upper), estimate, upper)  # an empty class has no interval
-    covered = (lower - _ON_BOUND <= true.to_numpy()) & (true.to_numpy() <= upper + _ON_BOUND)
-    return Judged(estimate - true.to_numpy(), np.nan_to_num(se), covered, (lower > _ON_BOUND) | (upper < -_ON_BOUND))
+    distance = (((estimates[:, None] - true.to_numpy().T) / np.where(unit > 0, unit, np.inf)) ** 2).sum(-1)
+    return dict(zip(labels, np.array(labels)[linear_sum_assignment(distance)[1]].tolist(), strict=True))
 
 
 def _same_count(spec: Spec, truth: PlannedTruth) -> bool:
@@ -134,6 +121,33 @@ def _true_classes(pooled: Candidate, truth: PlannedTruth) -> pd.DataFrame:
     return pd.DataFrame(true).loc[list(pooled.targets.terms)]
 
 
+def _true_scales(pooled: Candidate, truth: PlannedTruth) -> pd.DataFrame:
+    """Empty unless the model has as many scale classes as the truth, and as many classes."""
+    people = truth.people
+    model = pooled.model
+    if model.spec.scale_classes != len(people.scales) or not _same_count(model.spec, truth):
+        return pd.DataFrame()
+    mean = true_terms(model, truth)
+    true = pd.DataFrame(list(people.scales), class_labels(len(people.scales), "scale")).T
+    true = true.rename({name.lower(): name for name in model.main.joint.names})
+    true = true[true.index.isin(list(mean))]
+    for theta in (each.name for each in model.main.joint.parameters if each.power == -1 and each.name in true.index):
+        true.loc[theta] *= mean[theta] / (true.loc[theta] @ people.scale_shares)
+    true.loc["share"] = people.scale_shares
+    return true
+
+
+def _true_log_odds(pooled: Candidate, truth: PlannedTruth) -> dict[str, float]:
+    spec = pooled.model.spec
+    covariates = pooled.model.layout.membership
+    same_classes = _same_count(spec, truth) and (spec.scale_classes or 1) == len(truth.people.scales)
+    if truth.log_odds is None or covariates != truth.model.layout.membership or not same_classes:
+        return {}
+    labels = class_labels(truth.log_odds.shape[1], "class" if len(truth.classes) > 1 else "scale")
+    stems = ["log_odds", *(f"log_odds:{covariate.name}" for covariate in covariates)]
+    return {f"{stems[row]}:{labels[k]}": value for (row, k), value in np.ndenumerate(truth.log_odds) if k}
+
+
 def _true_shares(spec: Spec, truth: PlannedTruth) -> dict[str, float]:
     true = {}
     if _same_count(spec, truth) and (len(truth.classes) > 1 or spec.random_responders):
@@ -146,14 +160,14 @@ def _true_shares(spec: Spec, truth: PlannedTruth) -> dict[str, float]:
 
 def _true_spreads(problem: Problem, truth: PlannedTruth) -> dict[str, float]:
     """SDs and correlations, if the truth's people are normal in the same terms or do not differ."""
-    from jaxval.people.mixed.population import random_terms
+    from jaxval.people.normal.search import spread_of
 
     model = problem.model
-    names = [model.main.free_names[index] for index in random_terms(problem)]
+    names = [model.main.free_names[index] for index in spread_of(problem).random]
     not_normal = len(truth.classes) > 1 or truth.people.spreads or truth.source.departures.true_heterogeneity
     if not_normal or (model.spec.form, model.spec.link) != (truth.model.spec.form, truth.model.spec.link):
         return {}
-    moves = truth.differences.moves if truth.differences else np.zeros((0, len(truth.params)))
+    moves = truth.drawn_from.moves
     covariance = pd.DataFrame(moves.T @ moves, truth.joint.names, truth.joint.names)
     covariance = covariance.reindex(index=names, columns=names, fill_value=0.0)
     sd = dict(zip(names, np.sqrt(np.diag(covariance)), strict=True))

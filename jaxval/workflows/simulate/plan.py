@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from jaxval.answers.load import respondent_values
+from jaxval.answers.load import respondent_values, respondent_weights
 from jaxval.answers.registry import kind_named
 from jaxval.data.study import ROW, Study
 from jaxval.errors import InputError
+from jaxval.layout import Layout
 from jaxval.options.reading import MAX_ROWS
 from jaxval.options.spec import Spec
+from jaxval.problem.infer import infer_layout
+from jaxval.problem.model import StudyModel
 from jaxval.problem.noise_groups import noise_column
-from jaxval.problem.prepare import PLACE
+from jaxval.problem.prepare import PLACE, label_of, prepare, used_tables
+from jaxval.problem.problem import Problem, with_tto_subset
+from jaxval.problem.refusals import refuse_for_estimation
 
 
 def _named(study: Study) -> list[str]:
@@ -95,3 +101,35 @@ def plan_study(study: Study, spec: Spec, size: int) -> Study:
 
 def planned_people(size: int) -> pd.Index:
     return pd.Index(np.arange(1, size + 1).astype(str))
+
+
+def _weights(study: Study, spec: Spec, people: pd.Index) -> np.ndarray:
+    if not spec.weights:
+        return np.ones(len(people))
+    return respondent_weights(study, spec.weights).reindex(people, fill_value=0).to_numpy(float)
+
+
+def _strata(study: Study, spec: Spec, people: pd.Index) -> np.ndarray:
+    if not spec.strata:
+        return np.zeros(len(people), int)
+    return pd.factorize(np.asarray(respondent_values(study, spec.strata).reindex(people).map(label_of)))[0]
+
+
+def planned_problem(
+    plan: Study,
+    spec: Spec,
+    size: int,
+    losses: Callable[[np.ndarray], np.ndarray] | None = None,
+    like_truth: Callable[[Layout], Layout] = lambda layout: layout,
+) -> Problem:
+    """A model of a plan's tasks. `losses` rank states for `--tto-states`, and `like_truth` may adjust the layout."""
+    study, spec = used_tables(plan, spec)
+    study = with_tto_subset(prepare(study, spec), spec, losses)
+    layout = like_truth(infer_layout(study, spec))
+    shapes = ["closed" if layout.interval_width else "exact"]
+    if spec.censor is not None or spec.censor_above is not None:
+        shapes.append("open")
+    model = StudyModel(spec, replace(layout, tto_shapes=tuple(shapes)))
+    refuse_for_estimation(model)
+    people = planned_people(size)
+    return Problem(study, model, people, _weights(study, spec, people), _strata(study, spec, people), "", "")

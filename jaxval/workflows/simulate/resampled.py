@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +12,21 @@ import numpy as np
 import pandas as pd
 
 from jaxval.data.study import Study
-from jaxval.engine.estimators.estimate import Estimate, model_covariance
-from jaxval.models.rows import Columns
+from jaxval.engine.estimators.estimate import Estimate, Estimator, Failure, NearbyFit, Solver, model_covariance
+from jaxval.engine.estimators.likelihood import MaximumLikelihood
+from jaxval.errors import InputError
+from jaxval.fitted.membership import Membership
+from jaxval.models.rows import Answers, Columns
 from jaxval.numerics import random
+from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.sparse import add_up
 from jaxval.numerics.trees import Array, pytree, static
 from jaxval.options.spec import Spec
-from jaxval.problem.estimators.method import Pool
 from jaxval.problem.problem import Problem
+from jaxval.problem.stages.stage import Stage
 from jaxval.problem.uncertainty import Uncertainty
 from jaxval.results.fit import Estimates
+from jaxval.resuming import digest
 from jaxval.workflows.simulate.candidates import Candidate, Fitter, any_rival_peak
 from jaxval.workflows.simulate.draw_study import draw_answers
 from jaxval.workflows.simulate.scores import Targets, judged_states
@@ -41,17 +47,63 @@ class Resampling:
         return {"respondents": {"count": add_up(jnp.ones(self.respondents), drawn, self.pool)}}
 
 
+@pytree
+class Resampled:
+    """A stage whose answers are a count for each real respondent. It is its own estimator, too."""
+
+    place: Array  # of each of this model's respondents among those of all models
+    weights: Array  # their own
+    counts: Array | None
+    real: Estimator
+    solver: Solver
+    cost: int = static()
+
+    def with_answers(self, answers: Answers) -> Self:
+        return replace(self, counts=answers["respondents"]["count"][self.place])
+
+    def solve(self, weights: Array) -> NearbyFit:
+        return self.solver.solve(self.weights, self.counts)
+
+    def estimator(self) -> Self:
+        return self
+
+    def fit(self, weights: np.ndarray) -> Estimate | Failure:
+        """The safeguarded fit. For a closed form, that is the same one."""
+        counted = self.weights * self.counts
+        if isinstance(self.real, MaximumLikelihood):
+            found = (
+                self.real.fit(counted) if counted.any() else Failure("uninformed", np.ones(len(self.real.start), bool))
+            )
+            return found if isinstance(found, Failure) else found.counted(np.asarray(self.counts))
+        fit = jax.device_get(_solve(self, weights))
+        if not fit.converged:
+            return Failure("uninformed", np.ones(len(fit.params), bool))
+        return Estimate(fit.params, fit.covariance, fit.scores @ fit.bread)
+
+
+_solve = quick_program(Resampled.solve)
+
+
+def _cost(estimator: Estimator, estimate: Estimate) -> int:
+    respondents, parameters = estimate.influence.shape
+    return int((estimator.cost + respondents) * parameters)
+
+
 @dataclass(frozen=True, eq=False)
 class RealFit:
     """One model, fitted to all the real respondents."""
 
     problem: Problem
     stages: list[Estimate]
-    targets: Targets
+    terms: Mapping[str, float]
+    levels: np.ndarray
+    values: np.ndarray
     warnings: tuple[str, ...]
 
     @staticmethod
     def build(study: Study, spec: Spec) -> RealFit:
+        if spec.worst_se:
+            raise InputError("--truth respondents takes no --worst-se: no respondent moves it. Leave it out.")
         problem = Problem.build(study, spec)
         stages = problem.estimate()
         warnings = real_fit_warnings(problem, stages, "The fit of all respondents")
@@ -60,34 +112,37 @@ class RealFit:
         uncertainty = Uncertainty(model, Estimates(point, model_covariance(stages)), "delta")
         terms = dict(zip(model.reported_names, uncertainty.at["parameters"].tolist(), strict=True))
         levels = judged_states(model, model)
-        targets = Targets.of(model, terms, levels, uncertainty.linearised(levels)[0])
-        return RealFit(problem, stages, targets, warnings)
+        return RealFit(problem, stages, terms, levels, uncertainty.linearised(levels)[0], warnings)
 
     def candidate(self, name: str, pool: pd.Index, process: Resampling) -> Candidate:
         problem = self.problem
-        own = Pool(pool.get_indexer(problem.people), problem.weights, share=process.respondents / process.pool)
+        place = pool.get_indexer(problem.people)
+        share = process.respondents / process.pool
+        estimators = [each.settled(found) for each, found in zip(problem.estimators, self.stages, strict=True)]
         stages = tuple(
-            method.resampled(estimator, estimate, own)
-            for method, estimator, estimate in zip(problem.methods, problem.estimators, self.stages, strict=True)
+            Resampled(place, problem.weights, None, each, each.solver(found, share), _cost(each, found))
+            for each, found in zip(estimators, self.stages, strict=True)
         )
+        sizes = {group: share * size for group, size in Membership(problem).sizes.items()}
+        targets = Targets.of(problem.model, self.terms, self.levels, self.values, sizes)
         fitter = Fitter(
             places={},
-            stages=stages,
+            stages=cast(tuple[Stage, ...], stages),  # all of a stage that a fitter asks for
             weights=np.ones(process.respondents),
             specs=None,
             clustered=problem.model.spec.se == "cluster",
         )
-        first_counts = jax.device_get(draw_answers(process, 0))["respondents"]["count"][own.place]
+        first_counts = jax.device_get(draw_answers(process, 0))["respondents"]["count"][place]
         rivalled = any_rival_peak(problem.estimators, self.stages, problem.weights * first_counts)
         return Candidate(
             name=name,
-            model=problem.model,
+            problem=problem,
             fitter=fitter,
-            targets=self.targets,
+            targets=targets,
             strata=np.zeros(process.respondents, int),
             piloted=not rivalled,
             rivalled=rivalled,
-            fingerprint=problem.fingerprint,
+            fingerprint=problem.fingerprint + (digest(targets.widened) if targets.widened else ""),
         )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -15,12 +15,15 @@ from jaxval.models.anchors import Valuation
 from jaxval.models.forms import MainEffects
 from jaxval.numerics.linalg import QuadraticForms
 from jaxval.numerics.trees import Array, pytree, static
+from jaxval.problem.group_sizes import Groups, reference_for
 from jaxval.problem.model import StudyModel
-from jaxval.problem.uncertainty import Uncertainty
+from jaxval.problem.uncertainty import TermKinds, Uncertainty
+from jaxval.results.fit import Estimates
 from jaxval.workflows.simulate.truth import PlannedTruth
 
 MAX_STATES = 20_000
 SAMPLED_STATES = 5_000
+_ON_BOUND = 1e-8  # an interval that ends this near a value holds it
 SUMS = ("error", "square", "fourth", "se", "covered", "rejected")
 
 
@@ -31,6 +34,11 @@ class Judged(NamedTuple):
     se: Array
     covered: Array
     rejected: Array  # the interval leaves out zero
+
+    @staticmethod
+    def of(estimate: Array, se: Array, lower: Array, upper: Array, truth: Array) -> Judged:
+        covered = (lower - _ON_BOUND <= truth) & (truth <= upper + _ON_BOUND)
+        return Judged(estimate - truth, se, covered, (lower > _ON_BOUND) | (upper < -_ON_BOUND))
 
 
 def add_studies(judged: Judged, counted: Array) -> Array:
@@ -49,6 +57,7 @@ class StudyScorer:
     terms: Array  # places among the valuation's parameters
     positive: Array  # terms whose interval is made on the log scale
     ratio: Array  # quantities that get Fieller's interval
+    critical: Array  # (quantities, 1): larger where a small group stands behind one
     truth: Array
     features: Array
     full_health: Array
@@ -89,16 +98,9 @@ class StudyScorer:
             covariance=jnp.concatenate([with_divisor["terms"], with_divisor["values"]]),
             divisor_variance=log_divisor @ covariance @ log_divisor,
         )
-        terms = len(self.terms)
-
-        def holds(value: Array) -> Array:
-            gap = estimate - value
-            spread = ratios.variance_at(self.ratio * gap) if self.fieller else variance
-            on_log = intervals.log_gap(at["terms"], jnp.broadcast_to(value, gap.shape)[:terms])
-            term_gap = jnp.where(self.positive & (at["terms"] > 0), on_log, gap[:terms])
-            return intervals.holds(jnp.concatenate([term_gap, gap[terms:]]), spread)
-
-        judged = Judged(estimate - self.truth, jnp.sqrt(variance), holds(self.truth), ~holds(0.0))
+        fieller = self.ratio if self.fieller else None
+        lower, upper = intervals.delta_interval(ratios, self.critical, self.positive, fieller).T
+        judged = Judged.of(estimate, jnp.sqrt(variance), lower, upper, self.truth)
         usable = jnp.isfinite(at["scoring"]).all() & jnp.isfinite(covariance).all()
         return judged, usable, self.valuation.level_losses(point)
 
@@ -117,18 +119,32 @@ class Targets:
     free: np.ndarray  # which terms are estimated
     signed: np.ndarray  # which terms could be zero, and so have a power
     scorer: StudyScorer
+    group_sizes: Mapping[str, float]
+
+    @property
+    def widened(self) -> list[float]:
+        """The critical values that small groups raise above the normal's."""
+        return [each for each in self.scorer.critical.ravel().tolist() if each != intervals.Z]
 
     @staticmethod
-    def build(model: StudyModel, truth: PlannedTruth) -> Targets:
+    def build(model: StudyModel, truth: PlannedTruth, group_sizes: Mapping[str, float]) -> Targets:
         levels = judged_states(model, truth.model)
-        return Targets.of(model, true_terms(model, truth), levels, 1 - truth.losses(levels))
+        return Targets.of(model, true_terms(model, truth), levels, 1 - truth.losses(levels), group_sizes)
 
     @staticmethod
-    def of(model: StudyModel, true: Mapping[str, float], levels: np.ndarray, true_values: np.ndarray) -> Targets:
+    def of(
+        model: StudyModel,
+        true: Mapping[str, float],
+        levels: np.ndarray,
+        true_values: np.ndarray,
+        group_sizes: Mapping[str, float],
+    ) -> Targets:
         own = model.main.joint.parameters
         names = model.reported_names
         index = np.array([i for i, name in enumerate(names) if name in true and name not in model.hidden_names], int)
-        signed = np.array([i >= len(own) or own[i].stored == "plain" for i in index], bool)
+        groups = Groups(model.layout, group_sizes)
+        kinds = TermKinds.of(model, groups, index)
+        of_values = reference_for([groups.behind_values()]).critical.repeat(len(levels), axis=0)
         form = model.main.joint.form
         features = form.encode(levels)
         full = (levels == 1).all(1)
@@ -136,14 +152,14 @@ class Targets:
         if isinstance(form, MainEffects) and model.spec.mapping_degree == 1 and model.spec.mapping_shape != "power":
             features = np.c_[features, ~full]
             forms = QuadraticForms.build(features)
-        ratio = np.r_[[i < len(own) and own[i].power == 1 for i in index], np.ones(len(levels), bool)].astype(bool)
         values = np.r_[[true[names[i]] for i in index], true_values]
         fieller = model.spec.interval == "fieller"
         scorer = StudyScorer(
             valuation=model.valuation,
             terms=index,
-            positive=~signed,
-            ratio=ratio,
+            positive=kinds.positive,
+            ratio=np.r_[kinds.is_loss, np.ones(len(levels), bool)],
+            critical=np.vstack([kinds.reference.critical, of_values]),
             truth=values,
             features=features,
             full_health=full,
@@ -152,17 +168,22 @@ class Targets:
         )
         moves = np.abs(model.main.restriction.basis).any(1)
         free = np.array([i >= len(own) or moves[i] or (own[i].power == -1 and model.main.latent) for i in index], bool)
-        return Targets(tuple(names[i] for i in index), levels, free, signed, scorer)
+        return Targets(tuple(names[i] for i in index), levels, free, ~kinds.positive, scorer, group_sizes)
 
-    def judge(self, uncertainty: Uncertainty) -> Judged:
-        """One study, by the intervals that `fit` would report."""
+    def judge(
+        self, model: StudyModel, estimates: Estimates, influence: np.ndarray | None = None
+    ) -> tuple[Judged, np.ndarray] | None:
+        """One study, by the intervals that `fit` would report, and its levels' losses. None if it has no anchor."""
+        estimates = replace(estimates, group_sizes=self.group_sizes)
+        uncertainty = Uncertainty(model, estimates, estimates.interval(model.spec), influence)
+        if not np.isfinite(uncertainty.at["scoring"]).all():
+            return None
         table = (
             uncertainty.parameters()[0].set_index("term").loc[list(self.terms), ["estimate", "se", "lower", "upper"]]
         )
         states = uncertainty.values(self.levels).to_numpy()[:, 1:] if len(self.levels) else np.zeros((0, 4))
         estimate, se, lower, upper = np.vstack([table.to_numpy(), states]).astype(float).T[:, None]
-        truth = self.scorer.truth
-        return Judged(estimate - truth, se, (lower - 1e-10 <= truth) & (truth <= upper + 1e-10), lower * upper > 0)
+        return Judged.of(estimate, se, lower, upper, self.scorer.truth), uncertainty.at["level_losses"]
 
 
 def true_terms(model: StudyModel, truth: PlannedTruth) -> dict[str, float]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
 
@@ -17,10 +17,11 @@ from jaxval.fitted.design_effect import measure_design_effect, own_error, record
 from jaxval.options.declaring import flag_name
 from jaxval.options.simulate import Departures, Simulating
 from jaxval.options.spec import Spec
-from jaxval.people.registry import people_differ
 from jaxval.problem.problem import Problem
+from jaxval.resuming import digest
 from jaxval.workflows.simulate.candidates import Candidate
 from jaxval.workflows.simulate.draw_study import Process, tidy_study
+from jaxval.workflows.simulate.fingerprints import truth_digest
 from jaxval.workflows.simulate.given_truth import GivenTruth
 from jaxval.workflows.simulate.mixtures import MixtureCandidate
 from jaxval.workflows.simulate.plan import plan_study
@@ -34,7 +35,13 @@ _SHAPE_ANSWERS = (
     *("discounting", "side_constant", "level_effects", "weighting", "noise_by", "shift_by", "scale_by"),
     *("random_scale", "dead_constant", "discount_tto", "bws_model", "position_constants"),
 )
-_OF_PEOPLE = ("mixed", "classes", "random_responders")
+_OF_PEOPLE = ("mixed", "classes", "scale_classes", "membership_by", "random_responders")
+
+
+class Studies(NamedTuple):
+    process: Process  # draws them
+    candidates: list[Candidate]  # each model, ready to fit them
+    fingerprint: str  # of the process
 
 
 class StudySource(Protocol):
@@ -48,8 +55,8 @@ class StudySource(Protocol):
 
     def warnings(self) -> list[str]: ...
 
-    def studies(self, size: int) -> tuple[Process, list[Candidate]]:
-        """What draws the studies of one size, and each model ready to fit them."""
+    def studies(self, size: int) -> Studies:
+        """Of one size."""
 
     def widening(self, candidate: Candidate, notes: list[str], warnings: list[str]) -> Widening:
         """How far real respondents would widen this model's simulated variances. Says how that is known."""
@@ -72,18 +79,19 @@ class FromModel:
     def identity(self) -> tuple[Any, ...]:
         return self.true.departures, self.true.spec
 
-    def studies(self, size: int) -> tuple[Process, list[Candidate]]:
+    def studies(self, size: int) -> Studies:
         plan = plan_study(self.study, self.spec, size)
         planned = self.true.on(plan)
         process = planned.process(self.spec.seed, size)
         try:
-            return process, [
-                (MixtureCandidate if people_differ(spec) else Candidate).build(name, spec, plan, planned, process)
+            candidates = [
+                (MixtureCandidate if spec.is_mixture else Candidate).build(name, spec, plan, planned, process)
                 for name, spec in self.specs.items()
             ]
         except FitError as error:
             error.add_note(f"This is in the simulated studies of {size:,} respondents.")
             raise
+        return Studies(process, candidates, truth_digest(planned, process))
 
     def example(self, size: int) -> tuple[dict[str, pd.DataFrame], list[str]]:
         """The first study as tidy tables, and warnings about what they cannot hold."""
@@ -190,8 +198,9 @@ class FromRespondents:
     def identity(self) -> tuple[Any, ...]:
         return ("respondents",)
 
-    def studies(self, size: int) -> tuple[Process, list[Candidate]]:
-        return resampled_candidates(self.fits, self.seed, size)
+    def studies(self, size: int) -> Studies:
+        process, candidates = resampled_candidates(self.fits, self.seed, size)
+        return Studies(process, candidates, digest(process))
 
     def warnings(self) -> list[str]:
         return [

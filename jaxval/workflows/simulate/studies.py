@@ -17,8 +17,9 @@ from jaxval.fitted.replicates import TWO_PEAKS
 from jaxval.options.run import Running
 from jaxval.options.simulate import Simulating
 from jaxval.options.spec import Spec
+from jaxval.problem.own_code import code_digest
 from jaxval.results.simulate import Simulation
-from jaxval.resuming import Checkpoints, checkpoint_notes, digest
+from jaxval.resuming import Checkpoints, checkpoint_notes
 from jaxval.workflows.simulate.candidates import Candidate
 from jaxval.workflows.simulate.plan import own_size
 from jaxval.workflows.simulate.sample_size import sample_sizes
@@ -36,13 +37,13 @@ def studies_work(
 
 
 def _work(source: StudySource, size: int, studies: int, running: Running) -> StudyWork:
-    process, candidates = source.studies(size)
+    process, candidates, fingerprint = source.studies(size)
     # Groups follow from the options alone, so a checkpoint suits any device and batch size.
     group = 1 << min(max((studies // 64).bit_length(), 4), 10)
     if any(map(fitted_singly, candidates)):
         group = max(studies // 512, 1)
     at_once = groups_at_once(candidates, studies, group, running)
-    return StudyWork(process, candidates, studies, group, running.batch_size, at_once)
+    return StudyWork(process, candidates, studies, group, running.batch_size, at_once, fingerprint)
 
 
 def add_groups(work: StudyWork, running: Running, checkpoint: Checkpoint | None = None) -> Arrays:
@@ -75,8 +76,10 @@ def run_studies(
     warnings: list[str] = [*with_codes(study.warnings, "reading")]
     for size in sizes:
         work = _work(source, size, asked.studies, running)
-        fingerprints = [digest(work.process), *(candidate.fingerprint for candidate in work.candidates)]
-        checkpoint = checkpoints.open("simulate", identity, work.group, fingerprints, part=f"respondents-{size}")
+        fingerprints = [work.fingerprint, *(candidate.fingerprint for candidate in work.candidates)]
+        checkpoint = checkpoints.open(
+            "simulate", identity, work.group, fingerprints, part=f"respondents-{size}", code=code_digest(work)
+        )
         totals = add_groups(work, running, checkpoint)
         groups = -(-work.studies // work.group)
         notes += checkpoint_notes(f"{size:,} respondents", checkpoint, groups, "groups of studies")

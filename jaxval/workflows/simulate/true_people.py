@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from jaxval.errors import InputError
 from jaxval.models.forms import MainEffects
 from jaxval.models.joint import JointModel
+from jaxval.models.people.population import class_labels
 from jaxval.options.declaring import suggestion
 from jaxval.problem.model import Restricted
 
@@ -26,11 +27,14 @@ class TruePeople:
     sds: Mapping[str, float] = field(default_factory=dict)  # of normal losses
     correlations: Mapping[str, float] = field(default_factory=dict)  # by two of those names, joined by a colon
     spreads: Mapping[str, float] = field(default_factory=dict)  # of the Bayesian model
+    scales: Sequence[Mapping[str, float]] = ({},)  # the noise that each scale class has of its own
+    scale_shares: np.ndarray = field(default_factory=lambda: np.ones(1))
+    log_odds: Mapping[str, float] = field(default_factory=dict)  # such as class2, and age:class2
 
     @property
     def differ(self) -> bool:
         """Among those who do not answer at random."""
-        return len(self.classes) > 1 or bool(self.sds or self.spreads)
+        return len(self.classes) * len(self.scales) > 1 or bool(self.sds or self.spreads)
 
     def mean_terms(self, joint: JointModel, by_class: Sequence[Mapping[str, float]]) -> dict[str, float]:
         """The mean of the classes on the scale on which each parameter is stored, as a fit of classes reports it."""
@@ -50,6 +54,54 @@ class TruePeople:
             else:
                 mean[parameter.name] = float(self.shares @ values)
         return mean
+
+    def membership(self, covariates: Sequence[str]) -> np.ndarray | None:
+        """The log-odds of the classes, or else of the scale classes; shape (1 + covariates, classes).
+
+        An intercept that is not given follows from the shares, which are then those of the reference respondent.
+        """
+        if not self.log_odds:
+            return None
+        stem, shares = ("class", self.shares) if len(self.classes) > 1 else ("scale", self.scale_shares)
+        log_odds = np.vstack([np.log(shares / shares[0]), np.zeros((len(covariates), len(shares)))])
+        places = {
+            f"{name.lower()}{label}": (row, column)
+            for row, name in enumerate(["", *(f"{each}:" for each in covariates)])
+            for column, label in enumerate(class_labels(len(shares), stem))
+            if column
+        }
+        for name, value in self.log_odds.items():
+            if name not in places:
+                raise InputError(f"--truth log_odds:{name} must name a later class, and any column of --membership-by.")
+            log_odds[places[name]] = value
+        return log_odds
+
+    def among(self, log_odds: np.ndarray, covariates: np.ndarray, weights: np.ndarray | None) -> TruePeople:
+        """With the shares that these respondents' mean chances give."""
+        odds = log_odds[0] + covariates @ log_odds[1:]
+        shares = np.average(np.exp(odds - np.logaddexp.reduce(odds, axis=1, keepdims=True)), 0, weights)
+        return replace(self, shares=shares) if len(self.classes) > 1 else replace(self, scale_shares=shares)
+
+    def crossed(self, joint: JointModel, classes: np.ndarray, *, given: bool) -> np.ndarray:
+        """From each class's stored parameters: those of each pair of a class and a scale class."""
+        pairs = np.repeat(classes[:, None], len(self.scales), axis=1)
+        places = {name.lower(): place for place, name in enumerate(joint.names)}
+        for name in self.scales[0]:
+            values = np.array([own[name] for own in self.scales])
+            if name.lower() not in places:
+                if given:
+                    raise InputError(f'--truth: the model has no parameter "{name}".{suggestion(name, joint.names)}')
+                continue
+            parameter = joint.parameters[places[name.lower()]]
+            if parameter.power == 1 or (parameter.stored == "log" and values.min() <= 0):
+                raise InputError(
+                    f"--truth: scale classes differ in their θ and positive σ, and {name} is no such term."
+                )
+            if parameter.power == -1:
+                pairs[..., places[name.lower()]] *= values / (self.scale_shares @ values)
+            else:
+                pairs[..., places[name.lower()]] = [parameter.store(value) for value in values]
+        return pairs.reshape(-1, pairs.shape[-1])
 
     def moves(self, restricted: Restricted, joint: JointModel) -> np.ndarray:
         """The effect of independent standard normals on `joint`'s parameters. SDs name free losses of `restricted`."""
@@ -113,9 +165,23 @@ def split_terms(terms: Mapping[str, float]) -> tuple[dict[str, float], TruePeopl
         names = [name for name in shared if name.lower().startswith(prefix) and name.lower().endswith(suffix)]
         return {name[len(prefix) : len(name) - len(suffix)]: shared.pop(name) for name in names}
 
-    shares, sds, correlations = (
-        {name.lower(): value for name, value in taken(prefix).items()} for prefix in ("share:", "sd:", "cor:")
+    scale_shares, shares, sds, correlations, log_odds = (
+        {name.lower(): value for name, value in taken(prefix).items()}
+        for prefix in ("share:scale", "share:", "sd:", "cor:", "log_odds:")
     )
+    scale_sizes = np.array([scale_shares.get(str(k + 1), 0.0) for k in range(len(scale_shares))] or [1.0])
+    scales = [taken(suffix=f":{label}") for label in class_labels(len(scale_shares), "scale")] or [{}]
+    if (
+        scale_sizes.min() <= 0
+        or abs(scale_sizes.sum() - 1) > _ROUNDING
+        or any(set(s) != set(scales[0]) for s in scales)
+    ):
+        raise InputError(
+            "--truth: give share:scale1, share:scale2 and so on, adding up to 1, and the same terms for each."
+        )
+    scale_sizes /= scale_sizes.sum()
+    for name in scales[0]:
+        shared.setdefault(name, float(scale_sizes @ [own[name] for own in scales]))
     spreads = {name.lower(): shared.pop(name) for name in list(shared) if name.lower() in _PERSONAL}
     for name, value in {**{f"sd:{name}": value for name, value in sds.items()}, **spreads}.items():
         if value < 0:
@@ -132,7 +198,8 @@ def split_terms(terms: Mapping[str, float]) -> tuple[dict[str, float], TruePeopl
         raise InputError(
             f"--truth: shares must be positive and add up to 1, but these add up to {sizes.sum() + random_share:g}."
         )
-    if len(labels) > 1 and (sds or spreads):
+    if len(labels) * len(scales) > 1 and (sds or spreads):
         raise InputError("--truth has both classes and SDs of people's losses. Give one or the other.")
     classes = [taken(suffix=f":{label}") for label in labels] if len(labels) > 1 else [{}]
-    return shared, TruePeople(classes, sizes / sizes.sum(), random_share, sds, correlations, spreads)
+    people = TruePeople(classes, sizes / sizes.sum(), random_share, sds, correlations, spreads)
+    return shared, replace(people, scales=scales, scale_shares=scale_sizes, log_odds=log_odds)

@@ -9,9 +9,12 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
+from jaxval.answers.load import respondent_weights
 from jaxval.answers.obeyed import refuse_unserved, serviceable
 from jaxval.answers.registry import kind_named, setting_scale
+from jaxval.bayes.personal import SIGMA_FLOOR
 from jaxval.cautions import carried
 from jaxval.data.study import Study
 from jaxval.engine.estimators.estimate import Estimate, model_covariance
@@ -20,16 +23,14 @@ from jaxval.fitted.outcome import check_anchor, outcome_of
 from jaxval.layout import Layout
 from jaxval.models.cardinal import Cardinal
 from jaxval.models.joint import JointModel
-from jaxval.models.truth import Differences, Truth
+from jaxval.models.people.population import People
+from jaxval.models.truth import Hierarchy, Truth
 from jaxval.numerics.compiling import quick_program
 from jaxval.options.declaring import suggestion
-from jaxval.options.run import Running
 from jaxval.options.simulate import Departures
 from jaxval.options.spec import TWO_STAGE_ANCHORS, Spec
-from jaxval.people.bayes.personal import SIGMA_FLOOR
-from jaxval.people.registry import people_differ, population_of
-from jaxval.people.views import Mixture
-from jaxval.problem.encode import encode_tables
+from jaxval.people.search import estimate
+from jaxval.problem.encode import encode_tables, respondent_covariates
 from jaxval.problem.infer import compared_years, infer_layout
 from jaxval.problem.model import Restricted, StudyModel
 from jaxval.problem.prepare import prepare
@@ -83,7 +84,7 @@ class TrueModel:
         study = prepare(plan, spec)
         layout = infer_layout(study, spec)
         if self.fitted:
-            kept = ("band", "interval_width", "covariates", "references", "covariate_ranges")
+            kept = ("band", "interval_width", "covariates", "references", "covariate_ranges", "membership")
             layout = replace(layout, **{name: getattr(self.fitted, name) for name in kept})
             layout = replace(layout, anchors_groups=False)
             grouped = {kind: own for kind, own in self.fitted.table_noise_groups.items() if kind in plan.tables}
@@ -91,9 +92,17 @@ class TrueModel:
         else:
             layout = replace(layout, band=terms.get("kappa", 1) != 0)
         model = StudyModel(spec, layout)
+        log_odds = people.membership([covariate.name for covariate in layout.membership])
+        if log_odds is not None:
+            respondents = pd.Index(pd.concat([table["respondent"] for table in study.tables.values()]).unique())
+            covariates = respondent_covariates(layout.membership, study, respondents)
+            weights = respondent_weights(study, spec.weights).reindex(respondents) if spec.weights else None
+            people = people.among(
+                log_odds, np.zeros((len(respondents), 0)) if covariates is None else covariates, weights
+            )
         classes = tuple(PlannedTruth(self, model, study, {**terms, **own}).anchored() for own in people.classes)
         mean = people.mean_terms(classes[0].joint, [each.reported for each in classes])
-        return replace(classes[0], terms=mean, people=people, classes=classes)
+        return replace(classes[0], terms=mean, people=people, classes=classes, log_odds=log_odds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +114,7 @@ class PlannedTruth:
     people: TruePeople = field(default_factory=TruePeople)
     classes: tuple[PlannedTruth, ...] = ()  # each with its own terms and anchor
     divisor: float = 1.0  # of the losses as they were given
+    log_odds: np.ndarray | None = None  # as `TruePeople.membership` gives them
 
     @functools.cached_property
     def joint(self) -> JointModel:
@@ -179,15 +189,17 @@ class PlannedTruth:
             raise InputError("--true-heterogeneity needs a built-in form, whose parameters are losses.")
         tables = encode_tables(self.joint, self.model.layout, self.study, planned_people(size))
         key = np.random.SeedSequence((seed, size)).generate_state(2)
+        feature_sds, sigma_cvs = self.people.personal(self.joint, self.reported, given=not self.source.fitted)
+        covariates = respondent_covariates(self.model.layout.membership, self.study, planned_people(size))
         return Truth(
-            params=self.params,
+            people=self.drawn_from,
             tables=tables,
             key=key,
             model=self.joint,
             respondents=size,
             heterogeneity=given.true_heterogeneity,
-            random_responders=self.random_share,
-            differences=self.differences,
+            covariates=None if self.log_odds is None else covariates,
+            hierarchy=Hierarchy(feature_sds, sigma_cvs, np.array(SIGMA_FLOOR)) if self.people.spreads else None,
         )
 
     @property
@@ -197,15 +209,24 @@ class PlannedTruth:
         return own + (1 - own) * self.source.departures.true_random_responders
 
     @functools.cached_property
-    def differences(self) -> Differences | None:
-        if not self.people.differ:
-            return None
+    def drawn_from(self) -> People:
+        """In the joint model's stored parameters."""
+        people = self.people
         moves = np.zeros((0, len(self.params)))
-        if self.people.sds:
-            moves = self.people.moves(self._restricted(), self.joint) / self.divisor
-        feature_sds, sigma_cvs = self.people.personal(self.joint, self.reported, given=not self.source.fitted)
+        if people.sds:
+            moves = people.moves(self._restricted(), self.joint) / self.divisor
         classes = np.array([each.params for each in self.classes])
-        return Differences(classes, self.people.shares, moves, feature_sds, sigma_cvs, np.array(SIGMA_FLOOR))
+        log_odds = self.log_odds
+        if log_odds is not None and len(people.classes) > 1:
+            log_odds = log_odds.repeat(len(people.scales), axis=1)
+            log_odds[0] += np.tile(np.log(people.scale_shares), len(classes))
+        return People(
+            centres=people.crossed(self.joint, classes, given=not self.source.fitted),
+            shares=np.outer(people.shares, people.scale_shares).ravel(),
+            moves=moves,
+            random_share=np.array(self.random_share) if self.random_share else None,
+            log_odds=log_odds,
+        )
 
     def _restricted(self) -> Restricted:
         """The model whose free losses the SDs name: merged levels move together."""
@@ -260,11 +281,6 @@ def _fit_of_tables(study: Study, spec: Spec, departures: Departures) -> TrueMode
     words = "the fit of the tables"
     spec = replace(spec, worst_se=None, only=())
     if spec.anchor in TWO_STAGE_ANCHORS:
-        if spec.mixed:
-            raise InputError(
-                f"Under --mixed with --anchor {spec.anchor}, the fit of the tables has no model of the TTO answers to "
-                "draw from. Use --anchor worst=VALUE, or give a --truth with a model of both tables."
-            )
         intercepts = (*spec.random_intercept, *(["tto"] if spec.estimator == "gls" else []))
         plain: dict[str, Any] = dict.fromkeys(("anchor", *_OF_ANCHOR, "estimator", "interval", "tto_states"))
         spec = replace(spec, random_intercept=intercepts, **plain)
@@ -272,9 +288,8 @@ def _fit_of_tables(study: Study, spec: Spec, departures: Departures) -> TrueMode
     problem = Problem.build(study, spec)
     differences: dict[str, float] = {}
     warnings: tuple[str, ...]
-    if people_differ(spec):
-        mixture = population_of(spec).estimate(problem, Running())
-        assert isinstance(mixture, Mixture)
+    if spec.is_mixture:
+        mixture = estimate(problem)
         mean = mixture.mean_model()
         estimates = mean.estimates
         doubts = [*check_anchor(Uncertainty(problem.model, estimates, "delta")), *mean.warnings]

@@ -21,7 +21,7 @@ from jaxval.numerics.threads import ahead
 from jaxval.numerics.trees import Array
 from jaxval.numerics.tuned.tricks import is_tuned
 from jaxval.options.run import Running
-from jaxval.problem.uncertainty import Uncertainty, over_draws
+from jaxval.problem.uncertainty import over_draws
 from jaxval.results.fit import Estimates
 from jaxval.workflows.simulate.candidates import Candidate, Fitter
 from jaxval.workflows.simulate.draw_study import Process, draw_answers
@@ -75,6 +75,7 @@ class StudyWork:
     group: int
     batch_size: int | None = None
     groups_at_once: int = 1
+    fingerprint: str = ""  # of the process
 
     def bind(self, device: jax.Device) -> Callable[[int, int], Arrays]:
         process = jax.device_put(self.process, device)
@@ -195,7 +196,8 @@ class _Bound:
     def _mixture(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         assert isinstance(self.candidate, MixtureCandidate)
         with jax.default_device(self.device):
-            found = self.candidate.judged(jax.device_get(draw_answers(self.process, number)))
+            mixture = self.candidate.searched(jax.device_get(draw_answers(self.process, number)))
+            found = None if mixture is None else self.candidate.judged(mixture)
         if found is None:
             return np.zeros(()), np.zeros(len(COUNTS))
         judged, levels = found
@@ -220,9 +222,9 @@ class _Bound:
             return nothing
         point, covariance, influence = self._stacked(fitted[1])
         estimates = Estimates(point, covariance, drawn["params"][kept])
-        uncertainty = Uncertainty(model, estimates, spec.interval or "percentile", centred(influence, candidate.strata))
-        if not np.isfinite(uncertainty.at["scoring"]).all():
+        found = candidate.targets.judge(model, estimates, centred(influence, candidate.strata))
+        if found is None:
             return nothing
-        judged = candidate.targets.judge(uncertainty)
-        counts = self._counts(judged.covered, uncertainty.at["level_losses"][None], int((~kept).sum()))
+        judged, levels = found
+        counts = self._counts(judged.covered, levels[None], int((~kept).sum()))
         return add_studies(judged, np.ones(1, bool)), counts

@@ -12,10 +12,11 @@ from jaxval.answers.registry import valued
 from jaxval.fitted.recorded import Recording
 from jaxval.models.rows import distinct_rows
 from jaxval.options.run import Running
-from jaxval.people.folds import FittedFolds, Whole, fit_folds
+from jaxval.people.estimated import Estimated
+from jaxval.people.folds import FittedFolds, fit_folds
 from jaxval.problem.encode import covariate_values
-from jaxval.problem.folds import Removed
 from jaxval.problem.problem import Problem
+from jaxval.problem.stages.stage import Removed
 from jaxval.problem.uncertainty import over_draws, values_of_draws
 
 
@@ -35,7 +36,7 @@ def _as_recorded(
     answers = np.array(values)
     if recording := Recording.of(problem):
         for each, place in pd.Series(row).groupby(fold).indices.items():
-            expected = fitted.average(each, recording.at).iloc[row[place]]
+            expected = recording.over(fitted.valuing(each)).iloc[row[place]]
             if problem.model.spec.discount_tto:
                 answers[place] = expected["value"].to_numpy()
             answers[place] += expected["gap"].to_numpy()
@@ -67,9 +68,9 @@ def _held_out_values(problem: Problem, fitted: FittedFolds, scorings: np.ndarray
 
 
 def held_out(
-    name: str, problem: Problem, whole: Whole, labels: list[str], removed: Removed, running: Running
+    name: str, problem: Problem, whole: Estimated, labels: list[str], removed: Removed, running: Running
 ) -> HeldOut:
-    fitted = fit_folds(name.replace("[", "("), problem, whole, removed, running)
+    fitted = fit_folds(name.replace("[", "("), whole, removed, running)
     scorings = over_draws(problem.model, fitted.estimates, "scoring")
     converged = np.isfinite(scorings).all(1)
     left_out = np.sum([rows.sum(0) for rows in removed.values()], 0, int)

@@ -17,11 +17,11 @@ from jaxval.numerics.memory_maps import make_room
 from jaxval.options.run import Running
 from jaxval.options.spec import Spec
 from jaxval.options.validate import Validating
-from jaxval.people.folds import Whole, fit_whole
-from jaxval.people.registry import population_of
-from jaxval.people.views import Mixture
-from jaxval.problem.folds import Removed
+from jaxval.people.estimated import Estimated
+from jaxval.people.folds import fit_whole
+from jaxval.people.search import check
 from jaxval.problem.problem import Problem
+from jaxval.problem.stages.stage import Removed
 from jaxval.problem.unused import unused_options
 from jaxval.results.validate import Validation
 from jaxval.workflows.validate.held_out import HeldOut, held_out, prediction_errors
@@ -48,7 +48,7 @@ class Contest:
         for name, spec in specs.items():
             try:
                 problems[name] = Problem.build(study, spec)
-                population_of(spec).refuse_unserved(problems[name])
+                check(problems[name])
             except InputError as error:
                 if asked.models:
                     error.add_note(f'This is in the model "{name}".')
@@ -98,7 +98,7 @@ def rank_models(contest: Contest, running: Running) -> Validation:
         criterion = "loglik"
         notes.append("Models are ranked by loglik, since states' means cannot show how people differ.")
     for name, whole in estimates.items():
-        if isinstance(whole, Mixture):
+        if whole.population.is_mixture:
             notes += [f"{name}: {note}" for note in whole.fold_notes]
             warnings += carried(whole.outcome.warnings, f"{name}, fitted to all the answers")
     groups = comparable if criterion == "loglik" else contest.rivals
@@ -118,7 +118,7 @@ def rank_models(contest: Contest, running: Running) -> Validation:
     )
 
 
-def _fit_whole(name: str, problem: Problem, running: Running) -> Whole:
+def _fit_whole(name: str, problem: Problem, running: Running) -> Estimated:
     make_room()
     try:
         return fit_whole(problem, running)

@@ -23,6 +23,7 @@ from jaxval.options.score import FORMATS, Exporting
 from jaxval.options.signatures import takes
 from jaxval.problem.prepare import canonical
 from jaxval.results.export import Export
+from jaxval.results.office import undated
 from jaxval.results.result import plain_options, provenance
 from jaxval.workflows.delivery import Delivery
 from jaxval.workflows.value_sets.export_draws import draw_tables
@@ -156,4 +157,4 @@ def _workbook(sheets: Mapping[str, pd.DataFrame]) -> bytes:
         for row in (table.columns, *table.itertuples(index=False)):
             sheet.append([cell(sheet, content) for content in row])
     book.save(stream)
-    return stream.getvalue()
+    return undated(stream.getvalue())

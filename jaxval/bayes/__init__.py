@@ -1,0 +1,1 @@
+"""Posteriors: of any likelihood that `fit` maximises, and of the hierarchical models."""

@@ -1,0 +1,1 @@
+"""Normal losses: the search for their estimate, and what is reported of it."""
