@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import Field
 from typing import Any, Protocol
@@ -124,7 +125,13 @@ def given(values: Mapping[str, Any]) -> dict[str, Any]:
 
 def make_command(run: Callable[..., None], flags: list[click.Parameter]) -> click.Command:
     """A command whose help is the docstring of `run`, which receives the flags that were typed."""
-    return _Command(None, callback=lambda **values: run(**given(values)), params=flags, help=run.__doc__)
+
+    def call(**values: Any) -> None:
+        if values.get("scheduler") or values.get("device") == "cpu":
+            os.environ.setdefault("JAX_PLATFORMS", "cpu")  # JAX would open every GPU, and take it from a worker
+        run(**given(values))
+
+    return _Command(None, callback=call, params=flags, help=run.__doc__)
 
 
 def show(result: Showable, out: str | None) -> None:

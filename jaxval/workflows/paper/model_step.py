@@ -8,7 +8,6 @@ from pathlib import Path
 
 from jaxval.calls import computing
 from jaxval.data.study import Study
-from jaxval.engine.run.memory import require_room
 from jaxval.errors import InputError
 from jaxval.fitted.fit import Fit
 from jaxval.options.run import Running
