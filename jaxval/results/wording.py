@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
+
 import pandas as pd
 
 from jaxval.answers.registry import noun_of, words_for
-from jaxval.layout import ANCHOR_KIND, Layout
+from jaxval.layout import ANCHOR_KIND, Covariate, Layout
 from jaxval.options.spec import CustomForm
 from jaxval.results.fit import FitRecord
 
@@ -65,10 +67,25 @@ def model_in_words(fit: FitRecord) -> list[str]:
     spec = fit.spec
     layout = fit._layout
     kinds = (*layout.kinds, ANCHOR_KIND) if layout.anchor == "worst-predicted" else layout.kinds
-    people = [fit._words["model"]] if "model" in fit._words else []
+    people = [fit._words["model"], *_membership(layout)] if "model" in fit._words else []
     grouped = " and ".join(noun_of(kind, layout) for kind in kinds if layout.noise_groups_of(kind))
     noise = [f'Noise: the {grouped} have one θ or σ for each value of "{spec.noise_by}".'] if grouped else []
     return [_form(fit), *(words_for(kind, spec, layout) for kind in kinds), *noise, *people, _anchor(fit)]
+
+
+def _membership(layout: Layout) -> list[str]:
+    if not layout.membership:
+        return []
+    reference = _reference_respondent(layout.membership, layout.membership_references)
+    return [f"Log-odds are against the first class, and those that name no column hold at {reference}."]
+
+
+def class_counts(fit: FitRecord) -> pd.DataFrame:
+    """How each count of classes fared, beside any scale classes that it was crossed with."""
+    counts = fit.tables["class_counts"].copy()
+    if fit.spec.scale_classes:
+        counts.insert(1, "scale_classes", fit.spec.scale_classes)
+    return counts
 
 
 def uncertainty_in_words(fit: FitRecord) -> str:
@@ -98,7 +115,7 @@ def fit_summary(fit: FitRecord) -> str:
     lines.append(table_text(fit.parameters[["term", "estimate", "se", "lower", "upper"]]))
     for name in ("tests", "mapping", "diagnostics", "class_counts", "classes", "exclusions"):
         if name in fit.tables:
-            lines += ["", table_text(fit.tables[name])]
+            lines += ["", table_text(class_counts(fit) if name == "class_counts" else fit.tables[name])]
     if fit.value_set is not None:
         ordered = fit.value_set[fit.value_set["state"] != fit.instrument.full_health].sort_values("value")
         spread = sorted({round(share * (len(ordered) - 1)) for share in (0, 0.25, 0.5, 0.75, 1)}, reverse=True)
@@ -112,6 +129,10 @@ def reference_notes(layout: Layout) -> list[str]:
     """Whose value set it is, if the fit has covariates."""
     if not layout.covariates:
         return []
-    centres = {c.column: f"{c.centre:.6g} (the mean)" for c in layout.covariates if c.level is None}
-    reference = ", ".join(f"{column} = {value}" for column, value in {**layout.references, **centres}.items())
+    reference = _reference_respondent(layout.covariates, layout.references)
     return [f"The value set is that of the reference respondent: {reference}."]
+
+
+def _reference_respondent(covariates: Iterable[Covariate], references: Mapping[str, str]) -> str:
+    centres = {c.column: f"{c.centre:.6g} (the mean)" for c in covariates if c.level is None}
+    return ", ".join(f"{column} = {value}" for column, value in {**references, **centres}.items())

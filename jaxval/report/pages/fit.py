@@ -13,7 +13,7 @@ from jaxval.report.chart import evenly
 from jaxval.report.pages import fit_charts as charts
 from jaxval.report.paper.sections import example_blocks, importance_blocks, paper_section, sample_section
 from jaxval.results.fit import FitRecord
-from jaxval.results.wording import model_in_words, uncertainty_in_words
+from jaxval.results.wording import class_counts, model_in_words, uncertainty_in_words
 
 _MOST_VALUES = 50  # states that are listed in full
 _PEOPLE = ("class_counts", "classes", "correlations", "respondent_classes", "respondents")
@@ -79,6 +79,7 @@ def page(fit: FitRecord) -> Page:
         Section(
             "Differences between people",
             [
+                _normal_losses(fit),
                 *charts.value_sets_by(fit, "value_set_by_class"),
                 *charts.value_sets_by(fit, "value_set_by_group"),
                 *(_other(fit, name) for name in _PEOPLE if name in fit.tables),
@@ -197,11 +198,26 @@ def _coefficients(fit: FitRecord) -> list[Block | None]:
     ]
 
 
+def _normal_losses(fit: FitRecord) -> TextTable | None:
+    if not fit.spec.mixed:
+        return None
+    sds = fit.parameters.loc[fit.parameters["term"].str.startswith("sd:"), ["term", "estimate", "se", "lower", "upper"]]
+    caption = "The standard deviation of each loss between people, on the scale of the coefficients."
+    return table(sds, "Spread of the losses", caption, digits=4)
+
+
+def _shares_caption(fit: FitRecord) -> str:
+    caption = "Respondents are counted in their likeliest class."
+    if fit.spec.scale_classes and len(fit.tables["classes"]) > fit.spec.scale_classes:
+        caption += " Each has a scale class too, so the scale classes' shares add up to 1 on their own."
+    return caption
+
+
 def _other(fit: FitRecord, name: str) -> TextTable | None:
-    frame = fit.tables[name]
+    frame = class_counts(fit) if name == "class_counts" else fit.tables[name]
     title = _TITLES.get(name, heading(name))
     if "respondent" not in frame:
-        return table(frame, title, file=f"{name}.csv")
+        return table(frame, title, _shares_caption(fit) if name == "classes" else "", file=f"{name}.csv")
     # Reports get passed around, so rows about single respondents stay in their files.
     numbers = frame.drop(columns="respondent").select_dtypes("number")
     if numbers.empty:

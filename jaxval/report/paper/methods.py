@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator
 
 from jaxval.answers.registry import methods_for, noun_of
@@ -21,7 +22,8 @@ _IN_WORDS = {
     "drop_state", "weighting", "noise_by", "sg_gamma", "anchor", "mapping_degree", "weights", "exclude", "diagnose",
     "se", "bootstrap", "strata", "interval", "seed", "shift_by", "scale_by", "mixed", "mixed_draws", "classes",
     "discount_tto", "dead_constant", "random_responders", "bayes", "chains", "draws", "priors",
-    "mapping_shape", "state_means", "worst_se", "bws_model", "position_constants",
+    "mapping_shape", "state_means", "worst_se", "bws_model", "position_constants", "mixed_terms", "scale_classes",
+    "membership_by",
 }  # fmt: skip
 _WORSE_THAN_DEAD = {
     "dolan": "answers worse than dead were −t/T, which bounds them at −1 (Dolan 1997)",
@@ -31,6 +33,7 @@ _WORSE_THAN_DEAD = {
     "lead-time": "answers worse than dead were (t − {lead:g})/T, after a lead time of {lead:g} years",
     "lead-time-all": "every answer was (t − {lead:g})/T, after a lead time of {lead:g} years",
 }
+_POSTERIOR = "The posterior is"
 _DRAWN_INTERVALS = {"percentile": "percentile intervals", "bca": "bias-corrected and accelerated (BCa) intervals"}
 
 
@@ -133,7 +136,10 @@ def _responses(fit: FitRecord) -> Iterator[str]:
     if len(layout.kinds) > 1:
         source = " (Rowen et al. 2014; Ramos-Goñi et al. 2017)" if set(layout.kinds) == {"tto", "dce"} else ""
         tables = _listed(noun_of(kind, fit._layout) for kind in layout.kinds)
-        yield f"In a hybrid model, the {tables} shared one set of losses, and their log-likelihoods were added{source}."
+        added = "their log-likelihoods were added"
+        if fit.spec.is_mixture:
+            added = "were independent given a respondent's own parameters"
+        yield f"In a hybrid model, the {tables} shared one set of losses, and {added}{source}."
 
 
 def _years(fit: FitRecord) -> Iterator[str]:
@@ -151,12 +157,58 @@ def _people(fit: FitRecord) -> Iterator[str]:
     if spec.scale_by:
         yield f"All losses could be scaled by {_listed(spec.scale_by)}."
     yield from (note for note in fit.notes if note.startswith("The value set is that of the reference"))
-    # The estimator's own words hold what the options do not: the draws used, the classes chosen, the priors.
+    if spec.mixed:
+        yield from _normal_losses(fit)
+    elif spec.classes or spec.scale_classes:
+        yield from _classes(fit)
+    if spec.random_responders:
+        yield "A share of respondents, which was estimated, could answer at random; the losses are those of the rest."
+    # Only the sampler's own words hold its model and priors. Those of a mixture, which are said above, come first.
     if own := fit._words.get("model"):
-        if spec.mixed:
-            yield "Preferences could differ between respondents (Revelt and Train 1998)."
-        yield own.replace("People: ", "Respondents' differences were modelled by: ").replace(
-            "Hierarchical: ", "The model was hierarchical: "
+        if not spec.is_mixture:
+            yield own.replace("Hierarchical: ", "The model was hierarchical: ")
+        elif spec.bayes:
+            yield own[max(own.find(_POSTERIOR), 0) :]
+
+
+def _normal_losses(fit: FitRecord) -> Iterator[str]:
+    varying = [term.removeprefix("sd:") for term in fit.parameters["term"] if term.startswith("sd:")]
+    which = f"The losses of {_listed(varying)}" if fit.spec.mixed_terms else "The losses"
+    yield (
+        f"{which} differed between respondents, as {fit.spec.mixed} normal terms that held for all of a respondent's "
+        "answers (Revelt and Train 1998). We report their means and standard deviations, and any values are those of "
+        "the mean losses."
+    )
+    if method := _integration(fit):
+        yield f"The likelihood was integrated over those terms by {method}."
+
+
+def _integration(fit: FitRecord) -> str:
+    """The fit chooses its method, so the options do not say."""
+    found = re.search(r", by (.+?)\. ", fit._words.get("model", ""))
+    return found[1] if found else ""
+
+
+def _classes(fit: FitRecord) -> Iterator[str]:
+    spec = fit.spec
+    counts = fit.tables["class_counts"]
+    chosen = int(counts.loc[counts["chosen"], "classes"].iloc[0])
+    if len(counts) > 1:
+        yield f"Of models with {_listed(map(str, counts['classes']))} latent classes, {chosen} had the lowest BIC."
+    if chosen > 1:
+        own = "losses" if spec.scale_classes else "losses and noise"
+        yield (
+            f"Each respondent belonged to one of {chosen} latent classes, each with its own {own}. We report the "
+            "classes' mean, weighted by their shares."
+        )
+    if spec.scale_classes:
+        who = "Each also belonged, independently," if chosen > 1 else "Each respondent belonged"
+        yield f"{who} to one of {spec.scale_classes} scale classes, which differed only in the noise of their answers."
+    if spec.membership_by:
+        predicted = "latent class" if chosen > 1 else "scale class"
+        yield (
+            f"The chance of each {predicted} was a multinomial logit on {_listed(spec.membership_by)}, and its share "
+            "was the respondents' mean chance."
         )
 
 
@@ -203,7 +255,8 @@ def _estimation(fit: FitRecord) -> Iterator[str]:
             "(Swamy and Arora 1972)."
         )
     else:
-        yield f"Parameters were estimated by maximum {'simulated ' if spec.mixed else ''}likelihood."
+        simulated = spec.mixed and "draws" in _integration(fit)
+        yield f"Parameters were estimated by maximum {'simulated ' if simulated else ''}likelihood."
     if spec.weights:
         yield f'Respondents were weighted by "{spec.weights}".'
     yield from [fit._words["uncertainty"]] if "uncertainty" in fit._words else _uncertainty(fit)

@@ -110,9 +110,24 @@ def _describe(fit: Fit, column: FitColumn) -> None:
         "Anchor": anchor,
         "Scale of the losses": "LATENT" if column.latent else "value",
     }
+    if people := _population(fit):
+        words["People"] = people
     if not fit.converged:
         words["Converged"] = "NO"
     column.cells |= {(MODEL, label): Cell(text) for label, text in words.items()}
+
+
+def _population(fit: Fit) -> str:
+    """How people differ, in a few words. Empty unless the model is a mixture."""
+    spec = fit.spec
+    classes = int(fit.parameters["term"].str.fullmatch(r"share:class\d+").sum())
+    parts = {
+        f"{spec.mixed} normal losses": spec.mixed,
+        f"{classes} classes": classes > 1,
+        f"{spec.scale_classes} scale classes": spec.scale_classes,
+        "random responders": spec.random_responders,
+    }
+    return ", ".join(text for text, applies in parts.items() if applies)
 
 
 def _add_estimates(fit: Fit, column: FitColumn, mapped: Mapping[str, Cell]) -> None:
