@@ -4,14 +4,14 @@ Expectation propagation (Minka 2001) puts a normal-shaped site in the place of e
 kurtosis that the sites leave out are then added for every two factors (Opper, Paquet and Winther 2013). The result is
 smooth in the covariance, even a singular one, and exact for independent utilities. `sampled` measures its error.
 
-Means are (factors, integrals), and covariances (factors, factors, integrals).
+Means are (factors, integrals), covariances (factors, factors, integrals), and slopes (normals, factors, integrals).
 """
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -44,6 +44,7 @@ _VARIANCES = (
 _SWEEPS = 2  # the error is of second order in the sites', and a third sweep changes nothing that matters
 _CACHED_NUMBERS = 24_000  # in the covariances of a piece
 _LEAST_PIECE = 64  # integrals
+_REGISTER = 8  # integrals that fill a vector register
 _WIDENING = 0.5  # of the sites' precisions in a proposal, so that its tails cover the skewed posterior's
 _MOST_DRAWS = 1 << 17  # for one integral
 
@@ -101,83 +102,232 @@ def _without(mean: Array, variance: Array, precision: Array, shift: Array) -> tu
     return (mean - variance * shift) * widening, variance * widening
 
 
-def propagated(mean: Array, covariance: Array) -> Approximation:
-    def update(state: Approximation, factor: Array) -> tuple[Approximation, None]:
+def _cavity_cotangents(cumulants: Sequence[Array], cotangents: Sequence[Array]) -> tuple[Array, Array]:
+    """From cotangents of a normal's log-chance and its derivatives in the mean, those of its mean and variance.
+
+    `cumulants` are those derivatives, from the first to two beyond the last cotangent's. This is the heat equation.
+    """
+    by_mean = sum(each * cumulants[n] for n, each in enumerate(cotangents))
+    by_variance = sum(
+        each * (cumulants[n + 1] + sum(math.comb(n, k) * cumulants[k] * cumulants[n - k] for k in range(n + 1)))
+        for n, each in enumerate(cotangents)
+    )
+    return by_mean, by_variance / 2
+
+
+def _matched(own: Sequence[Array], cavity: Sequence[Array], slope: Array, curvature: Array) -> tuple[Array, ...]:
+    """A new site, its factors on the utility's row in the mean and the covariance, and what it adds to the log mass.
+
+    `own` are the utility's mean and variance, and its old site.
+    """
+    mean, variance, old_precision, old_shift = own
+    widening = 1 / (1 + cavity[1] * curvature)
+    precision = -curvature * widening
+    shift = (slope - cavity[0] * curvature) * widening
+    added_precision = precision - old_precision
+    added_shift = shift - old_shift
+    gain = 1 / (1 + variance * added_precision)
+    mass = _log_mass(mean, variance, added_precision, added_shift)
+    return precision, shift, gain * (added_shift - added_precision * mean), gain * added_precision, mass
+
+
+def _order(factors: int) -> np.ndarray:
+    return np.tile(np.arange(factors, dtype=np.uint32), _SWEEPS)
+
+
+def _swept(mean: Array, covariance: Array) -> tuple[Approximation, tuple[Array, Array]]:
+    """The approximation, and what `_swept_back` needs of each update."""
+
+    def update(state: Approximation, factor: Array) -> tuple[Approximation, tuple[Array, Array]]:
         row = barrier(state.covariance[factor])
-        own = np.arange(len(mean))[:, None] == factor
-        own_mean = state.mean[factor]
-        own_variance = row[factor]
-        old_precision = state.precision[factor]
-        old_shift = state.shift[factor]
-        other_mean, other_variance = _without(own_mean, own_variance, old_precision, old_shift)
-        slope, curvature = _cumulants(_chance(2, other_mean, other_variance))
-        widening = 1 / (1 + other_variance * curvature)
-        precision, shift = barrier((-curvature * widening, (slope - other_mean * curvature) * widening))
-        added_precision = precision - old_precision
-        added_shift = shift - old_shift
-        gain = row * barrier(1 / (1 + own_variance * added_precision))
+        own = (state.mean[factor], row[factor], state.precision[factor], state.shift[factor])
+        cavity = _without(*own)
+        kept = barrier(jnp.stack([*own, *_cumulants(_chance(4, *cavity))]))
+        precision, shift, pull, shrink, mass = barrier(_matched(kept[:4], _without(*kept[:4]), *kept[4:6]))
         return Approximation(
-            state.mean + gain * (added_shift - added_precision * own_mean),
-            state.covariance - barrier(gain * added_precision)[:, None] * row,
-            jnp.where(own, precision, state.precision),
-            jnp.where(own, shift, state.shift),
-            state.log_mass + _log_mass(own_mean, own_variance, added_precision, added_shift),
-        ), None
+            state.mean + row * pull,
+            state.covariance - barrier(row * shrink)[:, None] * row,
+            state.precision.at[factor].set(precision),
+            state.shift.at[factor].set(shift),
+            state.log_mass + mass,
+        ), (row, kept)
 
     nothing = jnp.zeros_like(mean)
-    order = np.tile(np.arange(len(mean), dtype=np.uint32), _SWEEPS)
-    return jax.lax.scan(update, Approximation(mean, covariance, nothing, nothing, nothing[0]), order)[0]
+    return jax.lax.scan(update, Approximation(mean, covariance, nothing, nothing, nothing[0]), _order(len(mean)))
+
+
+def propagated(mean: Array, covariance: Array) -> Approximation:
+    return _swept(mean, covariance)[0]
+
+
+def dot(left: Array, right: Array) -> Array:
+    """The sum of products over the first axis. Written out, it is one loop on a CPU, where a reduction is slow."""
+    return barrier(sum(a * b for a, b in zip(left, right, strict=True))) if target().tricks else (left * right).sum(0)
+
+
+def _swept_back(last: Approximation, updates: tuple[Array, Array]) -> tuple[Array, Array]:
+    """From cotangents of the approximation, those of the prior's mean and covariance. The latter are symmetric."""
+
+    def undo(state: Approximation, update: tuple[Array, Array, Array]) -> tuple[Approximation, None]:
+        factor, row, kept = update
+        along = dot(state.covariance, row)
+        cavity, cavity_back = jax.vjp(_without, *kept[:4])
+        (_, _, pull, shrink, _), back = jax.vjp(_matched, tuple(kept[:4]), cavity, *kept[4:6])
+        of_site = (state.precision[factor], state.shift[factor])
+        by_own, by_cavity, *by_cumulants = back((*of_site, dot(state.mean, row), -dot(along, row), state.log_mass))
+        by_cavity, by_cumulants = barrier((by_cavity, by_cumulants))
+        through_chance = _cavity_cotangents(kept[4:], [0, *by_cumulants])
+        through_cavity = cavity_back(tuple(map(jnp.add, by_cavity, through_chance)))
+        by_mean, by_variance, by_precision, by_shift = barrier(tuple(map(jnp.add, by_own, through_cavity)))
+        own = np.arange(len(row))[:, None] == factor
+        half = barrier((state.mean * pull + own * by_variance) / 2 - along * shrink)
+        covariance = state.covariance.at[factor].add(half)
+        return Approximation(
+            state.mean.at[factor].add(by_mean),
+            covariance.at[:, factor].add(half),
+            state.precision.at[factor].set(by_precision),
+            state.shift.at[factor].set(by_shift),
+            state.log_mass,
+        ), None
+
+    return jax.lax.scan(undo, last, (_order(len(last.mean)), *updates), reverse=True)[0][:2]
+
+
+def _with_cotangents(posterior: Approximation) -> tuple[Array, Approximation]:
+    """Each integral's logarithm, and its gradient in the approximation."""
+    own = np.eye(len(posterior.mean), dtype=bool)[..., None]
+    sites = (posterior.precision, posterior.shift)
+    variances = barrier(jnp.stack([row[factor] for factor, row in enumerate(posterior.covariance)]))
+    (mean, variance), cavity_back = jax.vjp(_without, posterior.mean, variances, *sites)
+    chance = _chance(6, mean, variance)
+    cumulants = barrier(_cumulants(chance))
+    widening = 1 / (1 + variance * cumulants[1])
+    skew, kurtosis = barrier((cumulants[2] * widening**3, cumulants[3] * widening**4))
+    between = barrier(jnp.where(own, 0.0, posterior.covariance))
+    by_skew = dot(between**3, skew) / 6
+    by_kurtosis = dot(between**4, kurtosis) / 24
+    mass, mass_back = jax.vjp(_log_mass, mean, variance, *sites)
+    each = barrier(log(chance[0]) - mass + (skew * by_skew + kurtosis * by_kurtosis) / 2)
+
+    by_denominator = barrier(-(3 * skew * by_skew + 4 * kurtosis * by_kurtosis) * widening)
+    by_chance = [1, 0, by_denominator * variance, by_skew * widening**3, by_kurtosis * widening**4]
+    through_chance = _cavity_cotangents(cumulants, by_chance)
+    through_mass = mass_back(-jnp.ones_like(mass))
+    by_cavity = (
+        through_chance[0] + through_mass[0],
+        through_chance[1] + through_mass[1] + by_denominator * cumulants[1],
+    )
+    by_mean, by_variance, by_precision, by_shift = barrier(cavity_back(barrier(by_cavity)))
+    by_between = between**2 * (skew[:, None] * skew / 4 + between * kurtosis[:, None] * kurtosis / 12)
+    return barrier(posterior.log_mass + each.sum(0)), Approximation(
+        by_mean,
+        jnp.where(own, by_variance, by_between),
+        by_precision + through_mass[2],
+        by_shift + through_mass[3],
+        jnp.ones_like(posterior.log_mass),
+    )
 
 
 def log_chance(posterior: Approximation) -> Array:
-    own = np.eye(len(posterior.mean), dtype=bool)[..., None]
-    sites = (posterior.precision, posterior.shift)
-    mean, variance = _without(posterior.mean, jnp.where(own, posterior.covariance, 0.0).sum(0), *sites)
-    chance = _chance(4, mean, variance)
-    _, curvature, third, fourth = _cumulants(chance)
-    widening = 1 / (1 + variance * curvature)
-    skew, kurtosis = barrier((third * widening**3, fourth * widening**4))
-    between = jnp.where(own, 0.0, posterior.covariance)
-    left_out = between**3 * (skew[:, None] * skew / 12 + between * kurtosis[:, None] * kurtosis / 48)
-    each = barrier(log(chance[0]) - _log_mass(mean, variance, *sites) + barrier(left_out).sum(0))
-    return barrier(posterior.log_mass + each.sum(0))
+    return _with_cotangents(posterior)[0]
 
 
-def _in_pieces(function: Callable[[Array, Array], Any], mean: Array, covariance: Array) -> Any:
+def covariance_of(slopes: Array, variances: Array) -> Array:
+    """Of utilities with these slopes in independent normals."""
+    return dot(barrier(slopes * variances[:, None, None])[:, :, None], slopes)
+
+
+class Derivatives(NamedTuple):
+    """Of each integral's logarithm."""
+
+    by_mean: Array
+    along_slopes: Array  # the derivative in the covariance times each normal's slopes; shaped like them
+    by_variance: Array  # (normals, integrals)
+
+    @staticmethod
+    def of(by_mean: Array, by_covariance: Array, slopes: Array) -> Derivatives:
+        by_factor = slopes.swapaxes(0, 1)
+        along = dot(by_covariance, by_factor[:, :, None])
+        return Derivatives(by_mean, along, dot(along.swapaxes(0, 1), by_factor))
+
+
+def _in_pieces(function: Callable[[Array, Array], Any], mean: Array, slopes: Array) -> Any:
     """`function` of all the integrals: on a tuned CPU a piece at a time, so that the sweeps stay in a core's cache."""
     count = mean.shape[-1]
     pieces = -(-count // max(_CACHED_NUMBERS // len(mean) ** 2, _LEAST_PIECE))
     if pieces == 1 or not target().tricks:
-        return function(mean, covariance)
-    width = -(-count // pieces)
+        return function(mean, barrier(slopes))
+    width = -(-count // (pieces * _REGISTER)) * _REGISTER
 
     def cut(array: Array) -> Array:
         padded = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, pieces * width - count)])
         return jnp.moveaxis(padded.reshape(*array.shape[:-1], pieces, width), -2, 0)
 
-    results = jax.lax.map(lambda piece: function(*piece), (cut(mean), cut(covariance)))
+    results = jax.lax.map(lambda piece: function(*barrier(piece)), (cut(mean), cut(slopes)))
     return jax.tree.map(lambda array: jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], -1)[..., :count], results)
 
 
-def _integrated(mean: Array, covariance: Array) -> Array:
-    return log_chance(propagated(mean, covariance))
+def with_derivatives(mean: Array, slopes: Array, variances: Array) -> tuple[Array, Derivatives]:
+    """The way back through the sweeps is written out, as JAX's own takes twice as long to compile and to run."""
 
+    def piece(mean: Array, slopes: Array) -> tuple[Array, Derivatives]:
+        posterior, updates = _swept(mean, covariance_of(slopes, variances))
+        values, cotangents = _with_cotangents(posterior)
+        return values, Derivatives.of(*_swept_back(cotangents, updates), slopes)
 
-def _with_gradients(mean: Array, covariance: Array) -> tuple[Array, tuple[Array, Array]]:
-    values, back = jax.vjp(_integrated, mean, covariance)
-    return values, back(jnp.ones_like(values))
+    found: tuple[Array, Derivatives] = _in_pieces(piece, mean, slopes)
+    return found
 
 
 @jax.custom_jvp
-def integrated(mean: Array, covariance: Array) -> Array:
+def integrated(mean: Array, slopes: Array, variances: Array) -> Array:
     """Each integral's logarithm."""
-    return _in_pieces(_integrated, mean, covariance)
+    return _in_pieces(lambda mean, slopes: log_chance(propagated(mean, covariance_of(slopes, variances))), mean, slopes)
 
 
 @integrated.defjvp
-def _integrated_jvp(at: tuple[Array, Array], moves: tuple[Array, Array]) -> tuple[Array, Array]:
-    values, (by_mean, by_covariance) = _in_pieces(_with_gradients, *at)
-    return values, (by_mean * moves[0]).sum(0) + (by_covariance * moves[1]).sum((0, 1))
+def _integrated_jvp(at: tuple[Array, Array, Array], moves: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    values, found = with_derivatives(*at)
+    by_slopes = 2 * at[2][:, None, None] * found.along_slopes
+    change = (found.by_mean * moves[0]).sum(0) + (by_slopes * moves[1]).sum((0, 1)) + moves[2] @ found.by_variance
+    return values, change
+
+
+def rough_hessian(mean: Array, slopes: Array, variances: Array, moves: Array, totals: Array) -> Array:
+    """Of `totals @ integrated`, in the `moves` of the mean, which begin with the slopes, and then in the variances.
+
+    By the heat equation it needs only the first four derivatives in the mean. Those are taken from the same expansion
+    as the integral itself, to leading order. That leaves a few per cent, and more along the scale of the utilities.
+    """
+
+    def piece(mean: Array, slopes: Array) -> tuple[Array, ...]:
+        posterior = propagated(mean, covariance_of(slopes, variances))
+        own_variances = jnp.stack([row[factor] for factor, row in enumerate(posterior.covariance)])
+        cavity = barrier(_without(posterior.mean, own_variances, posterior.precision, posterior.shift))
+        slope, _, third, fourth = _cumulants(_chance(4, *cavity))
+        widening = 1 + cavity[1] * posterior.precision
+        return posterior.covariance, posterior.precision, slope, third * widening**3, fourth * widening**4
+
+    # From here on the integrals come first, and each vector of the factors is a column.
+    covariance, *columns = (jnp.moveaxis(each, -1, 0) for each in _in_pieces(piece, mean, slopes))
+    precision, slope, skew, kurtosis = (each[..., None] for each in columns)
+    moves = moves.T
+    count = len(slopes)
+    between = covariance * (1 - np.eye(len(mean)))
+    skews = skew * skew.mT
+    kurtoses = kurtosis * kurtosis.mT
+    shifts = moves - covariance @ (precision * moves)  # of the posterior's mean
+    squares = shifts[..., :count] ** 2
+    first = (slope * moves[..., :count]).sum(1)[:, None]
+    second = (between**2 * (skews / 2 + between * kurtoses / 6) @ shifts - precision * moves).mT @ shifts
+    third = (skew * shifts).mT @ squares
+    fourth = (kurtosis * squares + between * (skews + between * kurtoses / 2) @ squares).mT @ squares
+    within = second[:, :count, :count]
+    half = fourth / 8 + (third[:, :count] + within * first) * first.mT / 2 + within**2 / 4
+    means, across, half = (
+        jnp.tensordot(totals, each, 1) for each in (second, third / 2 + second[..., :count] * first, half)
+    )
+    return jnp.block([[means, across], [across.T, half + half.T]])
 
 
 class Sampled(NamedTuple):

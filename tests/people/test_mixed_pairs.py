@@ -20,7 +20,7 @@ from jaxval.models.people.logit_pairs import PairedLogit, Patterns
 from jaxval.models.people.normal import Spread
 from jaxval.numerics import propagation
 from jaxval.numerics.compiling import quick_program
-from jaxval.numerics.propagation import integrated, log_chance, propagated, sampled
+from jaxval.numerics.propagation import covariance_of, integrated, log_chance, propagated, sampled
 from jaxval.options.reading import Reading
 from jaxval.options.spec import Spec
 from jaxval.people.search import estimate
@@ -36,7 +36,8 @@ MASS = np.prod(list(itertools.product(WEIGHTS / WEIGHTS.sum(), repeat=3)), 1)
 
 @quick_program
 def normals(terms, params):
-    mean, covariance = terms.utilities(params)
+    mean, slopes, variances = terms.utilities(params)
+    covariance = covariance_of(slopes, variances)
     posterior = propagated(mean, covariance)
     return mean, covariance, posterior, log_chance(posterior)
 
@@ -94,7 +95,7 @@ def test_a_cpus_pieces_give_what_an_accelerator_computes_at_once(ragged, monkeyp
     monkeypatch.setattr(propagation, "_LEAST_PIECE", 17)
     slopes = quick_program(jax.value_and_grad(lambda at: jax.numpy.exp(integrated(*at)).sum()))
     with computing_on(None):
-        at = jax.device_get(normals(ragged[0], np.array([0.5, -1, 2, 1.0, 0.6, 1.4]))[:2])
+        at = jax.device_get(quick_program(PairedLogit.utilities)(ragged[0], np.array([0.5, -1, 2, 1.0, 0.6, 1.4])))
         tuned = slopes(at)
     with jax.enable_x64(True):
         whole = slopes(at)
@@ -169,15 +170,34 @@ def test_norways_scale_is_weak_and_its_zero_sds_are_exact(norway):
 
 
 @pytest.mark.long
-def test_norways_replicates_equal_ordinary_fits(norway):
+def test_norways_replicates_are_within_a_twentieth_of_an_error_of_ordinary_fits(norway):
     _, problem, found = norway
     with computing_on(None):
         resampler = Resampler.build(0, problem.weights)
         results = BootstrapWork(found.estimators, found.estimates, resampler, 2).bind(default_device())(0, 2)
         weights = np.asarray(draw_weights(resampler, np.arange(2))).T
-        ordinary = [found.estimators[0].fit(drawn).params for drawn in weights]
+        ordinary = [found.estimators[0].fit(drawn) for drawn in weights]
     assert (results["status"] == CONVERGED).all()
-    np.testing.assert_allclose(results["params"], ordinary, atol=2e-5)
+    for params, fit in zip(results["params"], ordinary, strict=True):
+        assert (np.abs(params - fit.params) < np.sqrt(np.diag(fit.covariance)) / 20).all()
+
+
+@pytest.mark.long
+def test_norways_pilot_gives_the_estimate_and_errors_of_an_ordinary_fit(norway):
+    _, problem, found = norway
+    (estimator,), people = found.estimators, len(problem.people)
+    weights = 2.0 * np.random.default_rng(0).poisson(1.0, people)
+    with computing_on(None):
+        fit = quick_program(lambda pilot, terms, each: pilot.fit(terms, each, lambda scores: each[:, None] * scores))
+        near = jax.device_get(fit(estimator.pilot(found.estimates[0], 2.0), estimator.terms, weights))
+        ordinary = estimator.fit(weights)
+    errors = np.sqrt(np.diag(ordinary.covariance))
+    assert near.converged
+    assert (np.abs(near.params - ordinary.params) < errors / 20).all()
+    # Norway's weak scale is the hardest case for the rough information.
+    np.testing.assert_allclose(np.sqrt(np.diag(near.covariance)), errors, rtol=0.05)
+    sandwich = np.linalg.norm(near.scores @ near.bread, axis=0)
+    np.testing.assert_allclose(sandwich, np.linalg.norm(ordinary.influence, axis=0), rtol=0.05, atol=1e-9)
 
 
 def two_terms(sd, people, seed):

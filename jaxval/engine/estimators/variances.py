@@ -14,12 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxval.engine.estimators.estimate import Estimate, Failure, mean_weight
+from jaxval.engine.estimators.estimate import Estimate, Failure, NearbyFit, mean_weight
 from jaxval.engine.estimators.mixture import MixtureLikelihood
-from jaxval.engine.optimise.bfgs import BfgsState, Objective, maximised, maximised_on_host
+from jaxval.engine.estimators.nearby import with_bounds_held
+from jaxval.engine.optimise.bfgs import BfgsState, Objective, advanced, maximised, maximised_on_host
 from jaxval.engine.optimise.identification import diagnose, flat_directions, fragile_support
 from jaxval.engine.optimise.newton import Bounds, Optimum, Point, feasible, free_directions, inverse_root
-from jaxval.numerics.compiling import batch_program
+from jaxval.numerics.compiling import brief_program, quick_program
+from jaxval.numerics.linalg import generalised_inverse
 from jaxval.numerics.terms import TermFunction
 from jaxval.numerics.trees import Array, pytree, static
 from jaxval.numerics.tuned.tricks import target
@@ -27,7 +29,14 @@ from jaxval.numerics.tuned.tricks import target
 _ZERO = 1e-11  # a variance on its bound, but for rounding
 _LEAST_SHARE = 1e-3  # of the logistic in an answer's noise, below which the variances count as infinite
 _START_NOISE = 0.4  # about what the starting variances add to an answer's, over the logistic's
-_DIFFERENCE = 1e-5  # of a standard error from one respondent
+_DIFFERENCE = 2e-8  # of a standard error from one respondent
+# A search of similar data ends with a step that is this short in standard errors: its squared length, and its most in
+# any mean or SD. The step is still taken, which leaves about a tenth of it.
+_NEAR_GAIN = 0.1
+_NEAR_STEP = 0.08
+_EXACT_DIRECTIONS = 2  # those in which the pilot's rough information is worst
+_PROBE = 1e-4  # standard errors
+_PIVOT_SCALE = 1e3  # times the sweep's own tolerance
 
 
 class Smooth(TermFunction, Protocol):
@@ -36,14 +45,34 @@ class Smooth(TermFunction, Protocol):
     @property
     def means(self) -> int: ...
 
+    @property
+    def curved(self) -> tuple[int, ...]:
+        """The means for which `rough_information` does not hold."""
+
     def in_variances(self) -> Self: ...
 
+    def scored(self, params: Array) -> tuple[Array, Array]:
+        """The terms, and their Jacobian."""
 
-@batch_program
-def _evaluated(terms: Smooth, params: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """The log-likelihood, its gradient, and the terms."""
-    values, back = jax.vjp(terms, params)
-    return weights @ values, back(weights)[0], values
+    def rough_information(self, params: Array, weights: Array) -> Array: ...
+
+
+_scored = brief_program(lambda terms, params: terms.scored(params))
+_rough_information = quick_program(lambda terms, params, weights: terms.rough_information(params, weights))
+
+
+def _summed(weights: Array, values: Array, scores: Array) -> tuple[Array, Array]:
+    return weights @ values, weights @ scores
+
+
+def by_differences(terms: Smooth, totals: np.ndarray, at: np.ndarray, steps: np.ndarray) -> Point:
+    """With the information from a forward step in each parameter."""
+    terms = jax.device_put(terms)
+    values, scores = jax.device_get(_scored(terms, at))
+    gradient = totals @ scores
+    changes = np.array([totals @ np.asarray(_scored(terms, at + step)[1]) - gradient for step in np.diag(steps)])
+    information = -changes / steps[:, None]
+    return Point(at, float(totals @ values), gradient, (information + information.T) / 2, scores)
 
 
 @pytree
@@ -99,26 +128,140 @@ class VarianceSearch:
         if start is not None:
             standardised = self.units.standard(jnp.concatenate([start[: own.means], start[own.means :] ** 2]))
             first = BfgsState.begun(standardised, first.inverse, self.bounds)
-        plain = jax.value_and_grad(lambda params: weights @ own(params) / self.unit)
+
+        def plain(params: Array) -> tuple[Array, Array]:
+            return _summed(weights / self.unit, *own.scored(params))
+
         last = maximised(functools.partial(self.units.objective, plain), first, self.bounds)
         params, unbounded = self._ended(last)
         return params, last.converged & ~unbounded
 
     def fit_on_host(self, weights: np.ndarray) -> tuple[np.ndarray, bool]:
         """Where the search ends, and whether that is on the way to infinite variances."""
-        terms, weights = jax.device_put((self.terms, weights / self.unit))
+        terms = jax.device_put(self.terms)
 
         def plain(params: np.ndarray) -> tuple[Array, Array]:
-            return jax.device_get(_evaluated(terms, params, weights)[:2])
+            return _summed(weights / self.unit, *jax.device_get(_scored(terms, params)))
 
         return self._ended(maximised_on_host(functools.partial(self.units.objective, plain), self.first, self.bounds))
+
+
+@pytree
+class NearbySearch:
+    """The same search from an estimate, for similar data. It ends once its steps are small beside their errors."""
+
+    units: Standardised
+    first: BfgsState
+    bounds: Bounds
+    unit: Array
+    errors: Array  # of the means and SDs
+    means: int = static()
+
+    def _reported(self, own: Array) -> Array:
+        return _in_sds(self.units.params(own), self.means)
+
+    def advanced(self, state: BfgsState, value: Array, gradient: Array) -> BfgsState:
+        """From the weighted log-likelihood at the trial point, and its gradient in the variances."""
+        found = self.units.objective(lambda _: (value / self.unit, gradient / self.unit), state.trial)
+        state = advanced(state, self.bounds, *found)
+        # Near zero, a small step in a variance is a long one in its SD.
+        moved = jnp.abs(self._reported(state.params + state.step) - self._reported(state.params)) / self.errors
+        near = (state.step @ state.hessian_step < _NEAR_GAIN) & (moved.max() < _NEAR_STEP) & jnp.isfinite(state.value)
+        return state._replace(converged=state.converged | (near & ~state.lost))
+
+    def ended(self, last: BfgsState) -> tuple[Array, Array]:
+        return self._reported(last.end), last.converged & ~last.held[-1]
+
+    def maximum(self, terms: Smooth, totals: Array, at_first: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
+        """`at_first` is the log-likelihood and its gradient at the start, if they are known."""
+        terms = terms.in_variances()
+
+        def step(state: BfgsState) -> BfgsState:
+            def evaluated() -> tuple[Array, Array]:
+                return _summed(totals, *terms.scored(self.units.params(state.trial)))
+
+            found = evaluated() if at_first is None else jax.lax.cond(state.steps == 0, lambda: at_first, evaluated)
+            return self.advanced(state, *found)
+
+        return self.ended(jax.lax.while_loop(lambda state: state.going, step, self.first))
+
+
+@pytree
+class VarianceReplicator:
+    """Refits under other weights. The first gradient is a product with the respondents' scores."""
+
+    terms: Smooth
+    search: NearbySearch
+    values: Array
+    scores: Array  # in variances
+
+    def _refit(self, weights: Array) -> tuple[Array, Array]:
+        return self.search.maximum(self.terms, weights, _summed(weights, self.values, self.scores))
 
     def __call__(self, weights: Array) -> tuple[Array, Array]:
         # On a CPU the integrals fill the vector registers, and no replicate need wait for a slower one.
         results: tuple[Array, Array] = (
-            jax.lax.map(self.fit, weights.T) if target().tricks else jax.vmap(self.fit)(weights.T)
+            jax.lax.map(self._refit, weights.T) if target().tricks else jax.vmap(self._refit)(weights.T)
         )
         return results
+
+
+@pytree
+class VariancePilot:
+    """As `Pilot`. The information is the terms' rough one, but for a few directions in which differences are taken."""
+
+    search: NearbySearch
+    bounds: Bounds  # of the means and SDs
+    offset: Array  # what the rough information lacked at the pilot
+    directions: Array  # (few, parameters): short steps in the means and variances
+    duals: Array  # like them, with `duals @ directions.T` the identity
+
+    def maximum(self, terms: Smooth, totals: Array) -> tuple[Array, Array]:
+        return self.search.maximum(terms, totals)
+
+    def _probed(self, terms: Smooth, totals: Array) -> tuple[BfgsState, Array, Array]:
+        """The search's last state; the gradients a step from its end in each direction, and last at it; the scores.
+
+        One loop does it all, so that the integrals are compiled once.
+        """
+        search = self.search
+        steps = jnp.vstack([self.directions, jnp.zeros(self.directions.shape[1])])
+
+        def step(carried: tuple[BfgsState, Array, Array, Array]) -> tuple[BfgsState, Array, Array, Array]:
+            state, probe, gradients, _ = carried
+            at_end = search.units.params(state.end) + steps[probe]
+            values, scores = terms.scored(jnp.where(state.going, search.units.params(state.trial), at_end))
+            value, gradient = _summed(totals, values, scores)
+            moved = jax.tree.map(
+                functools.partial(jnp.where, state.going), search.advanced(state, value, gradient), state
+            )
+            return moved, probe + ~state.going, gradients.at[probe].set(gradient), scores
+
+        first = (search.first, jnp.int64(0), steps, jnp.zeros((len(totals), steps.shape[1])))
+        last, _, gradients, scores = jax.lax.while_loop(lambda carried: carried[1] < len(steps), step, first)
+        return last, gradients, scores
+
+    def _information(self, rough: Array, changes: Array) -> Array:
+        """The nearest to `rough` that gives these changes of the gradient along the directions."""
+        missed = -changes - self.directions @ rough
+        half = self.duals.T @ (missed - missed @ self.directions.T @ self.duals / 2)
+        return rough + half + half.T
+
+    def fit(self, terms: Smooth, totals: Array, scores: Callable[[Array], Array]) -> NearbyFit:
+        """`scores` sums the terms' Jacobian by respondent, weights included."""
+        terms = terms.in_variances()
+        last, gradients, jacobian = self._probed(terms, totals)
+        params, converged = self.search.ended(last)
+        rough = terms.rough_information(self.search.units.params(last.end), totals) + self.offset
+        information = self._information(rough, gradients[:-1] - gradients[-1])
+        is_sd = np.arange(len(params)) >= terms.means
+        chain = jnp.where(is_sd, 2 * params, 1.0)
+        # Away from zero the gradient is only what the search left, and an exact maximum has none.
+        at_zero = jnp.where(is_sd & (params == 0), -2 * gradients[-1], 0.0)
+        information = information * jnp.outer(chain, chain) + jnp.diag(at_zero)
+        covariance, rank = generalised_inverse(information, _PIVOT_SCALE * jnp.abs(jnp.diag(information)))
+        covariance = with_bounds_held(covariance, self.bounds, params)[0]
+        return NearbyFit(params, covariance, covariance, scores(jacobian * chain), converged & (rank == len(params)))
 
 
 def _in_sds(params: Array, means: int) -> Array:
@@ -182,17 +325,9 @@ class VarianceLikelihood(MixtureLikelihood):
         return self, self.maximum(totals, self.start, unit)
 
     def _in_variances(self, totals: np.ndarray, at: np.ndarray) -> Point:
-        """By central differences: second derivatives would take longer to compile than all the rest of the fit."""
-        terms, weights = jax.device_put((self.terms.in_variances(), totals))
+        """By differences of the scores: second derivatives would take longer to compile than all the rest."""
         steps = _DIFFERENCE * np.sqrt(totals.sum() / np.diag(self._reference))
-        information = np.zeros((len(at), len(at)))
-        scores = np.zeros((len(totals), len(at)))
-        for index, step in enumerate(np.diag(steps)):
-            down, up = jax.device_get([_evaluated(terms, at + way, weights) for way in (-step, step)])
-            information[index] = (down[1] - up[1]) / (2 * steps[index])
-            scores[:, index] = (up[2] - down[2]) / (2 * steps[index])
-        value, gradient, _ = jax.device_get(_evaluated(terms, at, weights))
-        return Point(at, float(value), gradient, (information + information.T) / 2, scores)
+        return by_differences(self.terms.in_variances(), totals, at, steps)
 
     def _evaluate(self, totals: np.ndarray, params: np.ndarray, with_scores: bool = True) -> Point:
         """In SDs, by the chain rule."""
@@ -205,18 +340,57 @@ class VarianceLikelihood(MixtureLikelihood):
     def evaluator(self, totals: np.ndarray) -> Callable[..., Point]:
         return functools.partial(self._evaluate, totals)
 
-    def replicator(self, estimate: Estimate, weights: np.ndarray) -> VarianceSearch:
-        assert estimate.point is not None and estimate.point.searched is not None
-        return self._search(estimate.params, estimate.point.searched.information, mean_weight(weights))
-
     def own_search(self, estimate: Estimate, weights: np.ndarray) -> VarianceSearch:
-        return self.replicator(estimate, weights)
+        return self._search(estimate.params, _searched(estimate).information, mean_weight(weights))
+
+    def _nearby(self, estimate: Estimate, share: float) -> NearbySearch:
+        point = _searched(estimate)
+        unit = mean_weight(_searched_weights(estimate))
+        search = self._search(estimate.params, share * point.information, unit)
+        variances = np.square(inverse_root(share * point.information / unit)).sum(1)
+        errors = _in_sds(point.params + np.sqrt(variances), self.terms.means) - estimate.params
+        return NearbySearch(search.units, search.first, search.bounds, search.unit, errors, self.terms.means)
+
+    def replicator(self, estimate: Estimate, weights: np.ndarray) -> VarianceReplicator:
+        at_estimate = jax.device_get(_scored(jax.device_put(self.terms.in_variances()), _searched(estimate).params))
+        return VarianceReplicator(self.terms, self._nearby(estimate, 1.0), *at_estimate)
+
+    def pilot(self, estimate: Estimate, share: float = 1.0) -> VariancePilot:  # type: ignore[override]
+        point = _searched(estimate)
+        weights = _searched_weights(estimate)
+        offset = point.information - np.asarray(_rough_information(self.terms.in_variances(), point.params, weights))
+        each = np.eye(len(offset))
+        linear = np.delete(each, self.terms.curved, axis=1)
+        root = linear @ inverse_root(linear.T @ point.information @ linear)
+        errors, vectors = np.linalg.eigh(root.T @ offset @ root)
+        worst = root @ vectors[:, np.argsort(-np.abs(errors))[:_EXACT_DIRECTIONS]]
+        # Every direction that the duals do not see then leaves the curved means alone.
+        root = inverse_root(point.information)
+        seen = np.vstack([each[list(self.terms.curved)], worst.T @ point.information])
+        whitened = np.linalg.qr((seen @ root).T)[0]
+        step = _PROBE * np.sqrt(mean_weight(weights))
+        directions = step * (root @ whitened).T
+        duals = np.linalg.solve(root.T, whitened).T / step
+        return VariancePilot(self._nearby(estimate, share), self.bounds, share * offset, directions, duals)
 
     def support(self, estimate: Estimate) -> np.ndarray | None:
         """An SD of zero has no influence, and needs no respondent."""
         free = np.r_[np.ones(self.terms.means, bool), estimate.params[self.terms.means :] != 0]
         held = Bounds(self.bounds.matrix[:, free], self.bounds.floor)
         return fragile_support(estimate.influence[:, free] @ free_directions(held, estimate.active))
+
+
+def _searched(estimate: Estimate) -> Point:
+    """The derivatives at an estimate, in variances."""
+    assert estimate.point is not None and estimate.point.searched is not None
+    return estimate.point.searched
+
+
+def _searched_weights(estimate: Estimate) -> np.ndarray:
+    """The weights of a fit: each respondent's influence over what it would be with a weight of 1."""
+    assert estimate.point is not None
+    unweighted = np.linalg.norm(np.asarray(estimate.point.scores) @ estimate.covariance, axis=1)
+    return np.asarray(np.linalg.norm(estimate.influence, axis=1) / np.where(unweighted > 0, unweighted, 1.0))
 
 
 def _flat(point: Point, totals: np.ndarray) -> Failure | None:

@@ -107,7 +107,7 @@ def _updated(state: BfgsState, gradient: Array) -> Array:
     return jnp.where(curvature > 0, state.inverse + half + half.T, state.inverse)
 
 
-def _advanced(state: BfgsState, bounds: Bounds, value: Array, gradient: Array) -> BfgsState:
+def advanced(state: BfgsState, bounds: Bounds, value: Array, gradient: Array) -> BfgsState:
     """The state once the objective is known at its trial point."""
     params = state.trial
     wanted = state.value + SUFFICIENT_GAIN * state.length * (state.gradient @ state.step) - _ROUNDING * jnp.abs(value)
@@ -130,12 +130,12 @@ def _advanced(state: BfgsState, bounds: Bounds, value: Array, gradient: Array) -
     return BfgsState(*(jnp.where(accepted, new, old) for new, old in zip(moved, shorter, strict=True)))
 
 
-_advance = quick_program(_advanced)
+_advance = quick_program(advanced)
 
 
 def maximised(objective: Objective, state: BfgsState, bounds: Bounds) -> BfgsState:
     """The last state, inside a compiled program."""
-    return jax.lax.while_loop(lambda at: at.going, lambda at: _advanced(at, bounds, *objective(at.trial)), state)
+    return jax.lax.while_loop(lambda at: at.going, lambda at: advanced(at, bounds, *objective(at.trial)), state)
 
 
 def maximised_on_host(objective: Objective, state: BfgsState, bounds: Bounds) -> BfgsState:

@@ -6,8 +6,9 @@ dimensions however many terms vary, and everyone who gave the same answers share
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +17,24 @@ import numpy as np
 from jaxval.models.people.logit_draws import LogitIntegral, LogitUtility
 from jaxval.models.people.normal import Spread
 from jaxval.models.people.population import Evidence
-from jaxval.numerics.compiling import quick_program
-from jaxval.numerics.propagation import Approximation, integrated, propagated, sampled
-from jaxval.numerics.sparse import gathered, take
+from jaxval.numerics.compiling import quick_program, stored
+from jaxval.numerics.propagation import (
+    Approximation,
+    Derivatives,
+    covariance_of,
+    dot,
+    integrated,
+    propagated,
+    rough_hessian,
+    sampled,
+    with_derivatives,
+)
+from jaxval.numerics.sparse import add_up, gathered, take
 from jaxval.numerics.terms import NoQuadrature
 from jaxval.numerics.trees import Array, pytree, static
 
 _CERTAIN = 60.0  # the advantage of the choice in a task that only pads
+_LINEAR = 1e-11  # a second difference of the utilities that is only rounding
 
 
 @pytree
@@ -49,13 +61,24 @@ class Patterns:
         return Patterns(example[distinct[:, 0]], example[distinct[:, 1]], patterns.T.copy(), pattern.ravel())
 
 
+class Linearised(NamedTuple):
+    """The chosen alternatives' advantages near some parameters. Arrays end in (tasks, patterns)."""
+
+    mean: Array
+    slopes: Array  # in independent normals
+    by_means: Array  # the derivative of `mean` in each of the means
+    bends: Array  # and that of `slopes` in each of the curved ones
+    variances: Array  # (normals,)
+
+
 @pytree
 class PairedLogit(NoQuadrature):
-    """As `MixedLogit`, without draws. The parameters are the means, then the SDs or, if `squared`, the variances."""
+    """As `MixedLogit`, without draws. If `squared`, the parameters have variances in the place of independent SDs."""
 
     utility: Callable[[Array], Array]
     patterns: Patterns
     spread: Spread = static()
+    curved: tuple[int, ...] = static(default=())  # the means in which utilities are not linear; none of them is random
     squared: bool = static(default=False)
 
     @property
@@ -65,19 +88,78 @@ class PairedLogit(NoQuadrature):
     def __call__(self, params: Array) -> Array:
         return take(integrated(*self.utilities(params)), self.patterns.of_respondent)
 
-    def utilities(self, params: Array) -> tuple[Array, Array]:
-        """The mean (tasks, patterns) and covariance (tasks, tasks, patterns) of the chosen alternatives' advantages."""
-        patterns = self.patterns
-        spreads = params[self.means :]
+    def _advantages(self, means: Array, places: Sequence[int]) -> tuple[Array, Array]:
+        """Of each answer's chosen alternative; and their slopes in the means at these places, one a row."""
 
         def advantage(mean: Array) -> Array:
             utility = self.utility(mean).ravel()
-            return jnp.append(take(utility, patterns.chosen) - take(utility, patterns.rejected), _CERTAIN)
+            return jnp.append(take(utility, self.patterns.chosen) - take(utility, self.patterns.rejected), _CERTAIN)
 
-        mean, along = jax.linearize(advantage, params[: self.means])
-        slopes = take(jax.vmap(along, out_axes=1)(np.eye(self.means)[list(self.spread.random)]), patterns.answers.T)
-        covariance = (slopes * (spreads if self.squared else spreads**2)) @ slopes.swapaxes(1, 2)
-        return take(mean, patterns.answers), jnp.moveaxis(covariance, 0, -1)
+        return jax.vmap(lambda move: jax.jvp(advantage, (means,), (move,)), out_axes=(None, 0))(
+            np.eye(self.means)[list(places)]
+        )
+
+    def _by_pattern(self, by_answer: Array) -> Array:
+        """With (tasks, patterns) in the place of the last axis."""
+        return stored(stored(by_answer).at[..., self.patterns.answers].get(mode="promise_in_bounds"))
+
+    def _loadings(self, params: Array, slopes: Array) -> Array:
+        """Slopes in independent normals, from those in the random terms."""
+        return self.spread.factor(params).T @ slopes if self.spread.correlated else slopes
+
+    def _variances(self, params: Array) -> Array:
+        """Of those normals."""
+        if self.spread.correlated:
+            return jnp.ones(self.spread.factor(params).shape[1])
+        return params[self.means :] if self.squared else params[self.means :] ** 2
+
+    def utilities(self, params: Array) -> tuple[Array, Array, Array]:
+        """The chosen alternatives' advantages: their mean, their slopes in independent normals, and the variances."""
+        mean, slopes = self._advantages(params[: self.means], self.spread.random)
+        return self._by_pattern(mean), self._by_pattern(self._loadings(params, slopes)), self._variances(params)
+
+    def linearised(self, params: Array) -> Linearised:
+        means = params[: self.means]
+        random = np.array(self.spread.random)
+        mean, by_means = self._advantages(means, range(self.means))
+
+        def bend(move: Array) -> Array:
+            return jax.jvp(lambda at: self._advantages(at, self.spread.random)[1], (means,), (move,))[1]
+
+        bends = jnp.zeros((0, len(random), len(mean)))
+        if self.curved:
+            bends = jax.vmap(bend)(np.eye(self.means)[list(self.curved)])
+        tables = (mean, self._loadings(params, by_means[random]), by_means, self._loadings(params, bends))
+        return Linearised(*map(self._by_pattern, tables), self._variances(params))
+
+    def scores(self, params: Array, at: Linearised, found: Derivatives) -> Array:
+        """Each respondent's, from the derivatives of their integral."""
+        by_means = dot(at.by_means.swapaxes(0, 1), found.by_mean)
+        for place, bends in zip(self.curved, at.bends, strict=True):
+            by_slopes = dot(bends.swapaxes(0, 1), found.along_slopes.swapaxes(0, 1))
+            by_means = by_means.at[place].add(2 * at.variances @ by_slopes)
+        if self.spread.correlated:
+            slopes = stored(at.by_means[np.array(self.spread.random)]).swapaxes(0, 1)
+            by_spreads = 2 * dot(slopes[:, :, None], found.along_slopes.swapaxes(0, 1))[self.spread.places]
+        else:
+            by_spreads = found.by_variance * (1.0 if self.squared else 2 * params[self.means :, None])
+        return take(jnp.concatenate([by_means, by_spreads]).T, self.patterns.of_respondent)
+
+    def scored(self, params: Array) -> tuple[Array, Array]:
+        """Each respondent's log-likelihood and score, from one pass."""
+        at = self.linearised(params)
+        values, found = with_derivatives(at.mean, at.slopes, at.variances)
+        return take(values, self.patterns.of_respondent), self.scores(params, at, found)
+
+    def rough_information(self, params: Array, weights: Array) -> Array:
+        """In independent variances, for about the cost of a gradient. It does not hold for the `curved` means."""
+        random = self.spread.random
+        order = [*random, *(place for place in range(self.means) if place not in random)]
+        mean, moves = map(self._by_pattern, self._advantages(params[: self.means], order))
+        totals = add_up(weights, self.patterns.of_respondent, mean.shape[1])
+        hessian = rough_hessian(mean, moves[: len(random)], self._variances(params), moves, totals)
+        back = np.r_[np.argsort(order), self.means : len(params)]
+        return -hessian[back][:, back]
 
     def in_variances(self) -> PairedLogit:
         return replace(self, squared=True)
@@ -92,22 +174,22 @@ class PairedLogit(NoQuadrature):
     ) -> tuple[float, np.ndarray]:
         """The log-likelihood and its gradient by importance sampling, with so many draws a respondent. On the host."""
         pattern = self.patterns.of_respondent
-        mean, covariance, posterior = jax.device_get(_normals(self, params))
-        found = sampled(mean, covariance, posterior, draws * np.bincount(pattern), seed)
-        totals = np.bincount(pattern, weights)
-        gradient = _in_parameters(self, params, (totals * found.by_mean, totals * found.by_covariance))
-        return float(totals @ found.log_chance), np.asarray(gradient)
+        at, covariance, posterior = _normals(self, params)
+        found = sampled(*jax.device_get((at.mean, covariance, posterior)), draws * np.bincount(pattern), seed)
+        scores = _sampled_scores(self, params, at, found.by_mean, found.by_covariance)
+        return float(weights @ found.log_chance[pattern]), weights @ np.asarray(scores)
 
 
 @quick_program
-def _normals(terms: PairedLogit, params: Array) -> tuple[Array, Array, Approximation]:
-    mean, covariance = terms.utilities(params)
-    return mean, covariance, propagated(mean, covariance)
+def _normals(terms: PairedLogit, params: Array) -> tuple[Linearised, Array, Approximation]:
+    at = terms.linearised(params)
+    covariance = covariance_of(at.slopes, at.variances)
+    return at, covariance, propagated(at.mean, covariance)
 
 
 @quick_program
-def _in_parameters(terms: PairedLogit, params: Array, jacobian: tuple[Array, Array]) -> Array:
-    return jax.vjp(terms.utilities, params)[1](jacobian)[0]
+def _sampled_scores(terms: PairedLogit, params: Array, at: Linearised, by_mean: Array, by_covariance: Array) -> Array:
+    return terms.scores(params, at, Derivatives.of(by_mean, by_covariance, at.slopes))
 
 
 utility_at = quick_program(LogitUtility.__call__)
@@ -120,6 +202,7 @@ class Propagation(LogitIntegral):
     respondent: Array  # of each row
     row: Array  # (tasks, respondents): their rows; one past the last pads
     alike: Array  # (distinct tasks, 2): equal for alternatives whose utilities are
+    curved: tuple[int, ...] = static()  # the means in which utilities are not linear
 
     @staticmethod
     def of(
@@ -130,13 +213,14 @@ class Propagation(LogitIntegral):
         counts = np.bincount(respondent, minlength=respondents)
         row = np.full((counts.max(), respondents), len(task))
         row[np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts), respondent[order]] = order
-        return Propagation(utility, task, respondent, row, _alike(utility, start))
+        return Propagation(utility, task, respondent, row, _alike(utility, start), _curved(utility, start))
 
     def terms(self, spread: Spread, evidence: Evidence) -> PairedLogit:
         choice, kept = self.choices(evidence)
+        curved = tuple(place for place in self.curved if place not in spread.random)
         if kept is None and evidence.settled:
             patterns = Patterns.of(self.respondent, self.task, choice, self.alike, evidence.respondents)
-            return PairedLogit(self.utility, patterns, spread)
+            return PairedLogit(self.utility, patterns, spread, curved)
         alternatives = np.arange(self.utility.shown.size)
         answer = 2 * self.task + choice
         xp = answer.__array_namespace__()
@@ -147,7 +231,20 @@ class Propagation(LogitIntegral):
             answers=gathered(xp.append(answer, len(alternatives)), self.row),
             of_respondent=np.arange(evidence.respondents),
         )
-        return PairedLogit(self.utility, patterns, spread)
+        return PairedLogit(self.utility, patterns, spread, curved)
+
+
+def _curved(utility: LogitUtility, start: np.ndarray) -> tuple[int, ...]:
+    """The means in which the utilities' slopes differ between two arbitrary points."""
+    probes = start + np.random.default_rng(0).uniform(0.01, 0.1, (2, len(start)))
+    shown = np.asarray(utility.shown)
+    at_probes = [np.asarray(utility_at(utility, probe))[shown] for probe in probes]
+
+    def is_linear(move: np.ndarray) -> bool:
+        moved = [np.asarray(utility_at(utility, probe + move))[shown] for probe in probes]
+        return np.allclose(moved[0] - at_probes[0], moved[1] - at_probes[1], rtol=0, atol=_LINEAR)
+
+    return tuple(place for place, move in enumerate(0.1 * np.eye(len(start))) if not is_linear(move))
 
 
 def _alike(utility: LogitUtility, start: np.ndarray) -> np.ndarray:
