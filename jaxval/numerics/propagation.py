@@ -161,8 +161,10 @@ def propagated(mean: Array, covariance: Array) -> Approximation:
 
 
 def dot(left: Array, right: Array) -> Array:
-    """The sum of products over the first axis. Written out, it is one loop on a CPU, where a reduction is slow."""
-    return barrier(sum(a * b for a, b in zip(left, right, strict=True))) if target().tricks else (left * right).sum(0)
+    """The sum over the first axis of products that broadcast. Written out, it is one loop on a CPU."""
+    if target().tricks:
+        return barrier(sum(a * b for a, b in zip(left, right, strict=True)))
+    return jax.vmap(jnp.multiply)(left, right).sum(0)
 
 
 def _swept_back(last: Approximation, updates: tuple[Array, Array]) -> tuple[Array, Array]:
