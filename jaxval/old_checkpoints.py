@@ -2,7 +2,26 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
+
+if TYPE_CHECKING:
+    from jaxval.layout import Layout
+    from jaxval.options.spec import Spec
+
+
+def released_content(state_columns: list[str]) -> list[str]:
+    """`content_columns` of the first five kinds. A change would reorder respondents, and so change every replicate."""
+    years = [f"years_{column[-1]}" for column in state_columns]
+    return ["lower", "upper", "exposure", "choice", "rank", "risk_a", "risk_b", *years]
+
+
+def revision(spec: Spec, layout: Layout, weights: np.ndarray) -> list[int]:
+    """Not empty for the models whose replicates once meant something else, so that no checkpoint mixes the two."""
+    restricted_groups = layout.binds_groups and (spec.merge or spec.fix or spec.monotone)
+    reweighted = (weights != 1).any() and (spec.estimator == "gls" or layout.covariate_ranges)
+    return [1] if restricted_groups or layout.group_tto_states or reweighted else []
 
 
 def checked_batch(stored: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -1,85 +1,229 @@
-"""Write docs/reference/combinations.md from the options that each kind of answer, form and population obeys."""
+"""Write docs/reference/combinations.md by asking the gate of `fit` about tiny studies. Nothing is fitted."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+import functools
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
-from jaxval.options.forms import FORM_OPTIONS, forms_obeying
-from jaxval.people.registry import POPULATIONS, population_named
+import numpy as np
+import pandas as pd
 
-from jaxval.answers.obeyed import FOR_ANY_TABLE, obeying
+from jaxval.answers.obeyed import obeying
+from jaxval.calls import computing
+from jaxval.data.study import Study
+from jaxval.errors import InputError
 from jaxval.options.declaring import fields, flag_name
+from jaxval.options.reading import Reading
 from jaxval.options.simulate import Departures
-from jaxval.options.spec import Spec
+from jaxval.options.spec import CustomForm, Spec
+from jaxval.people.search import check
+from jaxval.problem.problem import Problem
+from jaxval.workflows.fit.entry import read_study
+
+Options = Mapping[str, Any]
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "reference" / "combinations.md"
 OPTIONS = [field.name for group in (Spec, Departures) for field in fields(group)]
+INSTRUMENT = "a=3,b=3,c=3"
+KINDS = ("tto", "dce", "rank", "bws", "risk", "sg")
+HYBRID = "tto dce"
 
 
-def _grouped(options: Iterable[str], obeyed_by: Callable[[str], Sequence[str]], mark: str = "") -> str:
-    """One row for all the options that the same tables, forms or models obey."""
-    groups: dict[tuple[str, ...], list[str]] = {}
-    for option in options:
-        groups.setdefault(tuple(obeyed_by(option)), []).append(option)
-    rows = ["| Only with | Options |", "| --- | --- |"]
-    for names, members in groups.items():
-        obeyers = ", ".join(f"`{mark}{name}`" for name in names)
-        rows.append(f"| {obeyers} | {_listed(members)} |")
-    return "\n".join(rows)
+def _settings(*needed: Options, **values: Any) -> dict[str, Options]:
+    """By flag: each option with the others that it needs. A list holds values that the gate tells apart."""
+    base = {name: value for options in needed for name, value in options.items()}
+    found = {}
+    for name, value in values.items():
+        labelled = {f" {each}": each for each in value} if isinstance(value, list) else {"": value}
+        found |= {flag_name(name) + label: {**base, name: each} for label, each in labelled.items()}
+    return found
 
 
-def _listed(options: Iterable[str]) -> str:
-    return ", ".join(f"`{flag_name(option)}`" for option in options)
+SETTINGS = {
+    **_settings(coding="effects", terms="N3", fix="a2=0", merge="b2=b3", monotone=True, drop_state="222"),
+    **_settings(shift_by="group", scale_by="wave", noise_by="group", weights="group"),
+    **_settings(se="hessian", bootstrap=2, interval="delta"),
+    **_settings(censor=-0.9, censor_above=0.95, heteroskedastic=["mean", "states"], errors=["logistic", "tie"]),
+    **_settings(estimator=["gls"], random_scale="tto", worse_than_dead=["dolan", "episodic"], horizon=12),
+    **_settings(lead_time=11, tto_states="121,211,231,333", diagnose=True, random_intercept=True),
+    **_settings(link=["probit"], side_constant=True, discounting="power", dead_constant=True),
+    **_settings(categorical_duration=True, level_effects=True, ties="breslow", reverse=True),
+    **_settings({"link": "probit"}, rank_variance="states", pair_weights="balanced"),
+    **_settings({"discounting": "power"}, discount_tto=True),
+    **_settings(bws_model=["paired", "marginal"], position_constants=True, weighting="power"),
+    **_settings({"weighting": "power"}, sg_gamma=0.7),
+    **_settings(anchor=["worst-observed", "worst-predicted", "mapping"]),
+    **_settings({"anchor": "mapping"}, mapping_degree=2, mapping_shape="power"),
+    **_settings({"anchor": "mapping", "censor": -0.9}, state_means=["censored"]),
+    **_settings({"anchor": "worst=-0.2"}, worst_se=0.1),
+}
+FORMS = {
+    **_settings(form=["multiplicative", "states"]),
+    "CustomForm": {"form": CustomForm(lambda p, levels: p["a2"] * levels[0] + p["b"] * levels[1], {"a2": 1, "b": 1})},
+}
+PEOPLE = {
+    **_settings(mixed="independent", classes=2, scale_classes=2, random_responders=True),
+    **_settings({"bayes": True}, bayes_model=["plain"]),
+    **_settings(bayes=True),
+}
+# Each form has its own names for what is fixed and merged.
+_NAMES = {"multiplicative": {"fix": "a=0", "merge": "L1=L2"}, "states": {"fix": "211=0"}}
+EVERY = {**SETTINGS, **FORMS, **PEOPLE}
 
 
-def _populations_obeying(option: str) -> list[str]:
-    return [name for name in sorted(POPULATIONS) if population_named(name).obeys(option)]
+def _tables() -> dict[str, pd.DataFrame]:
+    """Simulated answers, which have every column that an option can need."""
+    generator = np.random.default_rng(0)
+    states = np.tile(["121", "132", "211", "222", "231", "312", "321", "333"], 4)
+    respondent = np.arange(4).repeat(8)
+    size = len(states)
+    who = pd.DataFrame({"respondent": respondent, "group": 1 + respondent % 2, "wave": respondent // 2})
+    other = np.where(np.arange(size) % 4 == 0, "dead", np.roll(states, 3))
+    years = generator.choice([1, 4, 10], (2, size))
+    sides = who.assign(state_a=states, state_b=other, choice=generator.choice(["A", "B"], size))
+    lives = who.assign(ranking=np.arange(size))
+    best = generator.choice(["a", "b"], size)
+    return {
+        "tto": who.assign(state=states, years=generator.uniform(3, 9, size), worse_than_dead=False),
+        "dce": sides.assign(years_a=years[0], years_b=years[1] * (other != "dead")),
+        "rank": pd.concat(
+            [
+                lives.assign(state=states, years=years[0], rank=1),
+                lives.assign(state=other, years=years[1] * (other != "dead"), rank=2),
+            ]
+        ),
+        "bws": who.assign(state=states, best=best, worst="c", screen_order=generator.choice(["a b c", "c b a"], size)),
+        "risk": sides.assign(risk_a=generator.choice([0.2, 0.6], size), risk_b=0.4),
+        "sg": who.assign(state=states, risk_state=0.5, risk_dead=generator.uniform(0.1, 0.4, size)),
+    }
 
 
-def _served() -> str:
-    rows = ["| | Tables in the likelihood | Forms |", "| --- | --- | --- |"]
-    for name in sorted(POPULATIONS):
-        population = population_named(name)
-        tables = _listed(sorted(population.kinds)) if population.kinds else "any"
-        rows.append(f"| `{name}` | {tables} | {', '.join(form for form in FORM_OPTIONS if form in population.forms)} |")
-    return "\n".join(rows)
+@functools.cache
+def _study(tables: str) -> Study:
+    sources = {kind: table for kind, table in _tables().items() if kind in tables.split()}
+    return read_study(sources, Spec(instrument=INSTRUMENT, weights="group", scale_by="wave"), Reading())
+
+
+def _spec(flags: Iterable[str], tables: str = "tto") -> Spec | None:
+    options = {name: value for flag in flags for name, value in EVERY[flag].items()}
+    options |= {name: value for name, value in _NAMES.get(options.get("form", ""), {}).items() if name in options}
+    if "random_intercept" in options:
+        options["random_intercept"] = tables.split()
+    try:
+        return Spec(instrument=INSTRUMENT, **options)
+    except InputError:
+        return None
+
+
+@functools.cache
+def accepted(tables: str, *flags: str) -> bool:
+    spec = _spec(flags, tables)
+    if spec is None:
+        return False
+    study = _study(tables)
+    try:
+        check(Problem.build(study, spec))
+    except InputError:
+        return False
+    return True
+
+
+def _taking(flag: str) -> list[str]:
+    """The kinds that take an option alone, or else the hybrid."""
+    return [kind for kind in KINDS if accepted(kind, flag)] or [HYBRID] * accepted(HYBRID, flag)
+
+
+def _listed(flags: Iterable[str]) -> str:
+    return ", ".join(f"`{flag}`" for flag in flags)
+
+
+def _of_tables(names: Sequence[str]) -> str:
+    if tuple(names) == KINDS:
+        return "any"
+    return ", ".join(" with ".join(f"`--{kind}`" for kind in name.split()) for name in names)
+
+
+def _markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+
+
+def by_tables() -> str:
+    taking = {flag: _taking(flag) for flag in SETTINGS}
+    taking |= {flag_name(f.name): [kind for kind in KINDS if kind in obeying(f.name)] for f in fields(Departures)}
+    groups: dict[str, list[str]] = {}
+    for flag, names in taking.items():
+        assert names, f"no study here takes {flag}"
+        groups.setdefault(_of_tables(names), []).append(flag)
+    return _markdown(("Tables", "Options"), ((tables, _listed(flags)) for tables, flags in groups.items()))
+
+
+def beside(model: str, others: Iterable[str]) -> tuple[str, str, str]:
+    """A form or a population, the tables that it takes, and the options that it does not."""
+    own = _taking(model)
+    taken = []
+    refused = []
+    for flag in (each for each in others if not EVERY[each].keys() & EVERY[model].keys()):
+        shared = [tables for tables in _taking(flag) if accepted(tables, model)]
+        if len(shared) > 2:
+            shared = shared[:2]  # values and choices stand for the rest
+        against = [tables for tables in shared if not accepted(tables, model, flag)]
+        if len(against) == len(shared):
+            refused += [f"`{flag}`"] * bool(shared)
+        elif against:
+            refused.append(f"`{flag}` for {_of_tables(against)}")
+        else:
+            taken.append(f"`{flag}`")
+    text = f"all but {', '.join(taken)}" if len(taken) < len(refused) else ", ".join(refused)
+    return f"`{model}`", _of_tables(own), text
+
+
+def other_pairs() -> str:
+    against: dict[str, list[str]] = {}
+    for first, second in itertools.combinations(SETTINGS, 2):
+        if not SETTINGS[first].keys() & SETTINGS[second].keys() and _spec((first, second)) is None:
+            against.setdefault(second, []).append(first)
+    return _markdown(("Option", "Not with"), ((f"`{flag}`", _listed(others)) for flag, others in against.items()))
 
 
 def page() -> str:
-    by_table = [option for option in OPTIONS if option not in FOR_ANY_TABLE]
-    by_form = [option for option in OPTIONS if len(forms_obeying(option)) < len(FORM_OPTIONS)]
-    fitted = [field.name for field in fields(Spec)]
-    by_population = [option for option in fitted if len(_populations_obeying(option)) < len(POPULATIONS)]
+    header = ("Model", "Tables", "Not with")
+    with computing():
+        tables = by_tables()
+        forms = _markdown(header, (beside(form, SETTINGS) for form in FORMS))
+        people = _markdown(header, (beside(model, EVERY) for model in PEOPLE))
     return f"""# What combines with what
 
-Each kind of answer, form and way that people differ lists the options that it obeys. jaxval refuses any other.
-`python -m scripts.combinations` writes this page from those lists. A few options also depend on each other or on the
-data, as `--ties` does on `--link logit`; the refusal then says why. [Models](models.md) says what each option does.
+`python -m scripts.combinations` writes this page, by putting options and tiny studies to the checks that `fit` makes.
+Your tables can rule out more: `--discounting` needs years, for example. A refusal says why and what to do.
+[Models](models.md) says what each option does.
 
 ## Tables
 
-An option needs at least one table that obeys it. Those that start with `--true-` belong to `simulate`.
+An option needs at least one table that takes it. Those that start with `--true-` belong to `simulate`.
 
-{_grouped(by_table, obeying, mark="--")}
-
-Any table takes {_listed(option for option in OPTIONS if option in FOR_ANY_TABLE)}.
+{tables}
 
 ## Forms
 
-Any form takes the options that are not listed here.
+`--form main` takes every table and option.
 
-{_grouped(by_form, forms_obeying)}
+{forms}
 
 ## How people differ
 
-`alike` is the plain model, `bayes-plain` its posterior, and `bayes` the hierarchical models.
-Options that are not listed here go with all. An option that belongs to a kind of table still needs that table, and
-the last table says which each model takes. See [Allow for people who differ](../guides/people.md).
+`--membership-by` needs `--classes` or `--scale-classes`. `--bayes` alone is the hierarchical model.
+See [Allow for people who differ](../guides/people.md).
 
-{_grouped(by_population, _populations_obeying)}
+{people}
 
-{_served()}
+## Other pairs
+
+These are refused whatever the tables.
+
+{other_pairs()}
 """
 
 

@@ -193,12 +193,6 @@ class AnswerKind:
         return Places(task, frame.groupby(self.task_column).cumcount().to_numpy())
 
 
-def released_content(state_columns: list[str]) -> list[str]:
-    """`content_columns` of the first five kinds. A change would reorder respondents, and so change every replicate."""
-    years = [f"years_{column[-1]}" for column in state_columns]
-    return ["lower", "upper", "exposure", "choice", "rank", "risk_a", "risk_b", *years]
-
-
 def listed_details(details: Mapping[str, bool]) -> str:
     """For `describe`: "; text" for each text that applies."""
     return "".join(f"; {text}" for text, applies in details.items() if applies)

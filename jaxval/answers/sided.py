@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxval.answers.kind import AnswerKind, released_content
+from jaxval.answers.kind import AnswerKind
+from jaxval.old_checkpoints import released_content
 from jaxval.options.spec import Spec
 
 if TYPE_CHECKING:

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxval.answers.kind import AnswerKind, released_content
+from jaxval.answers.kind import AnswerKind
 from jaxval.models.censoring import censored
+from jaxval.old_checkpoints import released_content
 
 if TYPE_CHECKING:
     from jaxval.models.cardinal import Cardinal

@@ -50,6 +50,11 @@ def refuse_conflicts(spec: Spec) -> None:
 def _of_people(spec: Spec) -> dict[str, bool]:
     classes = bool(spec.classes or spec.scale_classes)
     return {
+        **{
+            f'"{column}" is in both --shift-by and --scale-by, and a shift includes a scaling. Keep one.': True
+            for column in spec.shift_by
+            if column in spec.scale_by
+        },
         "--mixed-terms and --mixed-draws need --mixed independent or --mixed correlated.": (
             not spec.mixed and bool(spec.mixed_terms or spec.mixed_draws)
         ),

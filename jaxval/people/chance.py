@@ -20,7 +20,8 @@ from jaxval.models.cardinal import Cardinal
 from jaxval.models.censoring import as_recorded
 from jaxval.models.joint import EncodedTable, JointModel
 from jaxval.models.people.population import OrAtRandom
-from jaxval.models.response import Discrete
+from jaxval.models.response import Discrete, Response
+from jaxval.models.shortcuts import overridden
 from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.trees import Array
 from jaxval.problem.problem import Problem
@@ -50,6 +51,14 @@ def _covariation(owner: np.ndarray, answer: np.ndarray, expected: np.ndarray) ->
     expected = centred(expected)
     variance = np.bincount(owner, answer**2) * np.bincount(owner, expected**2) / (count - 1).clip(1)
     return np.bincount(owner, answer * expected), variance
+
+
+def _is_testable(response: Response) -> bool:
+    """The measures here are centred for jaxval's own random answers, and read its own layout of values."""
+    own = overridden(response)
+    if "beyond_chance" in own:
+        return True
+    return not own & {"log_prob_at_random", "predict"}
 
 
 def _agreement(joint: JointModel, params: np.ndarray, kind: str, table: EncodedTable) -> tuple[np.ndarray, ...]:
@@ -84,6 +93,8 @@ def following(problem: Problem, free: np.ndarray) -> np.ndarray:
     total = np.zeros(people)
     tables = np.zeros(people)
     for kind, table in problem.tables.items():
+        if not _is_testable(main.joint.response(kind)):
+            continue
         owner, agreement, variance = _agreement(main.joint, main.restriction.expand(free), kind, table)
         spread = np.sqrt(np.bincount(owner, variance, people))
         informative = spread > 1e-9
@@ -108,6 +119,15 @@ def chance_test(problem: Problem, terms: OrAtRandom, estimate: Estimate, free: n
     gradient, scores = jax.device_get(_scores(terms, estimate.params, problem.weights * following(problem, free)))
     spread = float(np.linalg.norm(scores + estimate.influence @ gradient))
     return ChanceTest(float(scores.sum()) / spread) if spread > 0 else None
+
+
+def untested_notes(problem: Problem) -> list[str]:
+    return [
+        f"The test that {HYPOTHESIS} leaves out the --{response.kind} answers, whose model has code of your own. "
+        "Give it `beyond_chance` to include them."
+        for response in problem.model.main.joint.responses
+        if not _is_testable(response)
+    ]
 
 
 def chance_warnings(problem: Problem, test: ChanceTest, share: float) -> list[str]:

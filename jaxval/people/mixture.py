@@ -28,7 +28,7 @@ from jaxval.models.people.population import People, Population, Viewer
 from jaxval.models.response import Discrete
 from jaxval.numerics.compiling import program, quick_program
 from jaxval.numerics.trees import Array
-from jaxval.people.chance import HYPOTHESIS, ChanceTest, chance_test, chance_warnings
+from jaxval.people.chance import HYPOTHESIS, ChanceTest, chance_test, chance_warnings, untested_notes
 from jaxval.people.estimated import Additions, Estimated
 from jaxval.problem.encode import respondent_covariates
 from jaxval.problem.problem import Problem
@@ -318,7 +318,7 @@ class Mixture(Estimated):
         if test := self._chance:
             row = pd.DataFrame({"hypothesis": [HYPOTHESIS], "statistic": test.z**2, "df": 1, "p": test.p})
             tables["tests"] = pd.concat([mean.tables.get("tests"), row], ignore_index=True)
-        notes = []
+        notes = untested_notes(problem) if self.population.random_responders else []
         if problem.model.layout.covariates:
             notes.append("The permuted tests of groups take people to be otherwise alike; p_wald is of this model.")
         extended = self.viewed.with_rows(mean, self.rows)

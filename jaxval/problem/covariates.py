@@ -24,10 +24,6 @@ _ALWAYS_LABELS = ("interviewer", "block")
 
 def covariate_layout(study: Study, spec: Spec) -> dict[str, Any]:
     """The fields of a layout that describe the covariates."""
-    if both := set(spec.shift_by) & set(spec.scale_by):
-        raise InputError(
-            f'"{both.pop()}" is in both --shift-by and --scale-by, and a shift includes a scaling. Keep one.'
-        )
     covariates, references, ranges = _coded(study, spec, (*spec.shift_by, *spec.scale_by))
     membership, membership_references, _ = _coded(study, spec, spec.membership_by)
     return {
@@ -57,7 +53,8 @@ def _coded(
             covariates.append(Covariate(column, column, None, centre))
             ranges[column] = (float(numbers.min()) - centre, float(numbers.max()) - centre)
             continue
-        labels = sorted(set(values.map(label_of)), key=float if numeric else str)
+        place = dict(zip(values.map(label_of), numbers, strict=True))
+        labels = sorted(place, key=place.__getitem__ if numeric else str)
         if not 2 <= len(labels) <= MAX_COVARIATE_LEVELS:
             raise InputError(f'A covariate needs 2 to {MAX_COVARIATE_LEVELS} groups, but "{column}" has {len(labels)}.')
         covariates += [Covariate(f"{column}={label}", column, label, 0.0) for label in labels[1:]]

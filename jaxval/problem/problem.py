@@ -20,6 +20,7 @@ from jaxval.instruments import DEAD
 from jaxval.layout import ANCHOR_KIND
 from jaxval.models.joint import EncodedTable
 from jaxval.numerics.compiling import quick_program
+from jaxval.old_checkpoints import revision
 from jaxval.options.spec import CustomForm, Spec
 from jaxval.problem.encode import encode_tables
 from jaxval.problem.infer import infer_layout
@@ -74,12 +75,13 @@ class Problem:
             people[f"covariate {column}"] = respondent_values(study, column).reindex(people.index).map(label_of)
         people = people.sort_values(["stratum", *people.columns.drop("stratum")], kind="stable")
         hashes = pd.util.hash_pandas_object(people, index=False).to_numpy()
-        revision = np.array([*_revision(model, people["weight"]), *outside_code(model)], np.uint64)
+        weights = people["weight"].to_numpy(float)
+        versions = np.array([*revision(spec, model.layout, weights), *outside_code(model)], np.uint64)
         answers = _respondent_hashes(study) if spec.noise_by else people["hash"]
-        contents = (np.sort(answers), np.r_[hashes, custom_losses(model).view(np.uint64), revision])
+        contents = (np.sort(answers), np.r_[hashes, custom_losses(model).view(np.uint64), versions])
         of_answers, of_all = (hashlib.sha256(content.tobytes()).hexdigest() for content in contents)
         strata = pd.factorize(people["stratum"])[0]
-        return Problem(study, model, people.index, people["weight"].to_numpy(float), strata, of_answers, of_all)
+        return Problem(study, model, people.index, weights, strata, of_answers, of_all)
 
     @functools.cached_property
     def tables(self) -> Mapping[str, EncodedTable]:
@@ -154,15 +156,6 @@ def custom_losses(model: StudyModel) -> np.ndarray:
 def outside_code(model: StudyModel) -> list[int]:
     """Tells a checkpoint which kinds came from outside jaxval. Empty if none did."""
     return [zlib.crc32(repr(sorted(each.items())).encode()) for each in model.layout.outside.values()]
-
-
-def _revision(model: StudyModel, weights: pd.Series) -> list[int]:
-    """Not empty for the models whose replicates once meant something else, so that no checkpoint mixes the two."""
-    spec = model.spec
-    layout = model.layout
-    restricted_groups = layout.binds_groups and (spec.merge or spec.fix or spec.monotone)
-    reweighted = weights.ne(1).any() and (spec.estimator == "gls" or layout.covariate_ranges)
-    return [1] if restricted_groups or layout.group_tto_states or reweighted else []
 
 
 def _respondent_hashes(study: Study, *more_columns: str) -> pd.Series:

@@ -12,7 +12,8 @@ from jaxval.answers.obeyed import refuse_unserved, require_tables
 from jaxval.answers.registry import kind_named
 from jaxval.data.study import Study
 from jaxval.instruments import DEAD, NamedStates
-from jaxval.layout import ANCHOR_KIND, RATIO_ANCHORS, Layout
+from jaxval.layout import ANCHOR_KIND, MEAN_ANCHORS, RATIO_ANCHORS, Layout
+from jaxval.models.shortcuts import shortcuts_hold
 from jaxval.options.bayes import Sampling
 from jaxval.options.conflicts import refuse
 from jaxval.options.declaring import fields, flag_name
@@ -66,11 +67,12 @@ def refuse_for_estimation(model: StudyModel) -> None:
     spec = model.spec
     layout = model.layout
     if spec.hierarchical:
-        refuse(_of_hierarchy(spec, layout))
+        refuse(_of_hierarchy(model))
     if spec.plain_posterior:
         reasons = {**_OF_ERRORS, "estimator": "GLS has no likelihood; --random-intercept tto gives its model one"}
         refuse(_not_combined("--bayes-model plain", {flag_name(o): reasons[o] for o in spec.changed() if o in reasons}))
     refuse(_of_people(model))
+    refuse(_of_own_formulas(spec, layout))
     refuse(
         {
             "Under --form states these answers give only differences between states, so one must be the reference. "
@@ -93,11 +95,30 @@ def _not_combined(flag: str, reasons: Mapping[str, str]) -> dict[str, bool]:
     }
 
 
-def _of_hierarchy(spec: Spec, layout: Layout) -> dict[str, bool]:
-    others = [f"--{kind}" for kind in layout.kinds if kind not in ("tto", "dce") or kind in layout.outside]
+def _of_own_formulas(spec: Spec, layout: Layout) -> dict[str, bool]:
+    """These estimators never call the TTO answers' response model, so they would pass over a user's."""
+    gls = spec.estimator == "gls" and layout.anchor not in MEAN_ANCHORS
+    censored_means = spec.state_means == "censored"
+    if not (gls or censored_means):
+        return {}
+    response = kind_named(ANCHOR_KIND).response(spec, layout)
+    cause = f"has its own formula for normal errors, and would ignore your code in {type(response).__name__}"
+    return {
+        f"--estimator gls {cause}. Use --estimator ml with --random-intercept tto.": gls and not response.is_normal,
+        f"--state-means censored {cause}. Use --anchor worst-predicted, or a hybrid.": (
+            censored_means and not shortcuts_hold(response)
+        ),
+    }
+
+
+def _of_hierarchy(model: StudyModel) -> dict[str, bool]:
+    spec = model.spec
+    layout = model.layout
+    replaced = {*layout.outside, *(each.kind for each in model.main.joint.responses if not shortcuts_hold(each))}
+    others = [f"--{kind}" for kind in layout.kinds if kind not in ("tto", "dce") or kind in replaced]
     reasons = {}
     if others:
-        reasons[", ".join(others)] = f"It models TTO answers and choices{_PLAIN}"
+        reasons[", ".join(others)] = f"It models TTO answers and choices, by formulas of its own{_PLAIN}"
     if spec.form not in ("main", "multiplicative"):
         reasons["this --form"] = f"It needs main or multiplicative{_PLAIN}"
     for option in (each for each in spec.changed() if each not in _HIERARCHICAL_OPTIONS):

@@ -17,6 +17,8 @@ def unused_options(study: Study, spec: Spec, layout: Layout) -> list[str]:
     if spec.noise_by and not any(map(layout.noise_groups_of, study.tables)):
         text = f'--noise-by had no effect: no table in the model has two values of "{spec.noise_by}".'
         warnings.append(Caution("no-effect", text))
+    if spec.class_starts and set(spec.classes) == {1} and not (spec.scale_classes or spec.random_responders):
+        warnings.append(Caution("no-effect", "--class-starts had no effect: one class needs no search."))
     return warnings
 
 

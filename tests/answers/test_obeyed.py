@@ -8,7 +8,8 @@ import pytest
 import jaxval
 from jaxval.answers.obeyed import FOR_ANY_TABLE, obeying
 from jaxval.answers.registry import kinds
-from jaxval.options.declaring import flag_name
+from jaxval.options.bayes import Sampling
+from jaxval.options.declaring import fields, flag_name
 from jaxval.options.spec import Spec
 from scripts import combinations
 from tests import families
@@ -77,7 +78,21 @@ def test_a_form_refuses_what_it_does_not_list():
         Spec(form=jaxval.CustomForm(lambda p, levels: p["a"], {"a": 1}), estimator="gls")
 
 
-def test_the_docs_table_follows_the_lists():
+def test_the_docs_page_has_what_the_gate_says_of_tables_and_of_pairs(float64):
+    page = combinations.PAGE.read_text("utf-8")
+    assert combinations.by_tables() in page and combinations.other_pairs() in page, "run python -m scripts.combinations"
+
+
+def test_the_docs_page_asks_about_every_option_of_a_model():
+    asked = {name for options in combinations.EVERY.values() for name in options}
+    of_tables = {"instrument", "only", "exclude", "labels", "strata", "seed"}
+    of_search = {"mixed_terms", "mixed_draws", "class_starts", "membership_by"}  # each goes with its population
+    of_sampler = {field.name for field in fields(Sampling)}
+    assert {field.name for field in fields(Spec)} - asked - of_sampler == of_tables | of_search
+
+
+@pytest.mark.long
+def test_the_whole_docs_page_is_what_the_gate_says():
     assert combinations.PAGE.read_text("utf-8") == combinations.page(), "run python -m scripts.combinations"
 
 

@@ -16,6 +16,7 @@ import jaxval
 from jaxval import extend
 from jaxval.answers.dce.model import Choice
 from jaxval.cli.shell import table_flags
+from jaxval.people import chance
 from tests import families
 from tests.families import LOSSES, STATES
 
@@ -77,6 +78,24 @@ def test_a_saved_fit_opens_without_its_kind_and_says_what_it_lacks(vas, ratings,
         loaded.predict(dce=families.TASKS["dce"])
 
 
+@pytest.mark.long
+def test_ratings_get_normal_losses_with_no_edit_to_their_file(vas):
+    generator = np.random.default_rng(0)
+    states = [*STATES[::3], *STATES[1:3], "dead"]
+    x = np.block([[families.dummies(states[:-1]), np.zeros((len(states) - 1, 1))], [np.eye(7)[-1]]])
+    own = np.r_[list(LOSSES.values()), 1.0] + np.outer(generator.normal(0, 0.1, 60), np.eye(7)[1])
+    rating = 85 - 50 * own @ x.T + generator.normal(0, 3, (60, len(states)))
+    table = pd.DataFrame({"respondent": np.arange(60).repeat(len(states)), "state": states * 60})
+    found = fit(vas=table.assign(rating=rating.ravel()), anchor="dead", mixed="independent", mixed_terms="a3")
+    p = families.estimates(found)
+    assert p["sd:a3"] == pytest.approx(0.1, abs=0.03)
+    mean = 100 * (p["top_vas"] - p["theta_vas"] * x @ np.r_[p[list(LOSSES)], 1.0])
+    spread = 100 * p["theta_vas"] * p["sd:a3"] * x[:, 1]
+    covariance = np.outer(spread, spread) + (100 * p["sigma_vas"]) ** 2 * np.eye(len(x))
+    # Centred draws are exact for normal answers, if they are centred at the estimate itself.
+    assert found.loglik == pytest.approx(stats.multivariate_normal.logpdf(rating, mean, covariance).sum(), abs=0.02)
+
+
 @dataclass(frozen=True)
 class Student(extend.Cardinal):
     def log_prob(self, p, at, tasks, answers, shift=0.0):
@@ -106,6 +125,41 @@ def test_a_replaced_response_model_is_the_one_fitted(tmp_path):
         lambda x: -stats.t.logpdf(tto["value"], 4, 1 - design @ x[:6], np.exp(x[6])).sum(), [*LOSSES.values(), -1.5]
     )
     assert found.loglik == pytest.approx(-best.fun, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"only": "tto", "estimator": "gls"},
+        {"anchor": "worst-predicted", "estimator": "gls"},
+        {"anchor": "mapping", "state_means": "censored", "censor": -0.3},
+        {"bayes": True},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("way", ["registered", "patched"])
+def test_code_with_its_own_formula_refuses_a_replaced_response_model(options, way, monkeypatch):
+    tables = families.study_of("mapping")
+    families.problem_of(tables, **options)
+    with contextlib.ExitStack() as stack:
+        if way == "patched":
+            monkeypatch.setattr(extend.Cardinal, "log_prob", Student.log_prob)
+        else:
+            extend.register(Robust(), replace=True)
+            stack.callback(extend.unregister, "tto")
+        with pytest.raises(jaxval.InputError, match=r"its own formula|formulas of its own"):
+            families.problem_of(tables, **options)
+
+
+def test_the_test_of_chance_leaves_out_a_users_own_random_answers_and_says_so(monkeypatch, float64):
+    """People who favour side A whatever they see are not centred by the formula for even chances."""
+    tables = {"dce": families.study_of("mapping")["dce"]}
+    problem = families.problem_of(tables, random_responders=True)
+    free = 4 * np.array(list(LOSSES.values()))
+    assert chance.following(problem, free).any() and not chance.untested_notes(problem)
+    monkeypatch.setattr(Choice, "log_prob_at_random", lambda _, rows: np.log([0.8, 0.2])[rows.answers["choice"]])
+    assert not chance.following(problem, free).any()
+    assert "leaves out the --dce answers" in chance.untested_notes(problem)[0]
 
 
 @dataclass(frozen=True)

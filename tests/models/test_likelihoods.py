@@ -95,16 +95,16 @@ def test_choices(link, intercept):
 def test_derivatives_match_central_differences(name):
     problem = problem_of(study_of(name), **FAMILIES[name][2])
     likelihood, point = problem.estimators[0], problem.estimate()[0].params * 1.02
-    evaluate = likelihood._evaluator(likelihood.tally.times(problem.weights))
-    (at, scores), steps = evaluate(point, True), 1e-5 * np.eye(len(point))
-    above, below = ([evaluate(point + sign * step)[0] for step in steps] for sign in (1, -1))
+    evaluate = likelihood.evaluator(likelihood.tally.times(problem.weights))
+    at, steps = evaluate(point, True), 1e-5 * np.eye(len(point))
+    above, below = ([evaluate(point + sign * step) for step in steps] for sign in (1, -1))
     gradient = [(up.value - down.value) / 2e-5 for up, down in zip(above, below, strict=True)]
     hessian = [(up.gradient - down.gradient) / 2e-5 for up, down in zip(above, below, strict=True)]
     size = np.abs(at.information).max()
     # Quadrature nodes move with the parameters, which differences see and derivatives rightly ignore.
     np.testing.assert_allclose(at.gradient, gradient, atol=1e-6 * size)
     np.testing.assert_allclose(-at.information, hessian, atol=1e-4 * size)
-    np.testing.assert_allclose(scores.sum(0), at.gradient, atol=1e-10 * size)
+    np.testing.assert_allclose(at.scores.sum(0), at.gradient, atol=1e-10 * size)
 
 
 def test_the_likelihood_is_pure_under_vmap_and_its_weight_derivative_is_the_scores():

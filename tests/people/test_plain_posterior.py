@@ -151,7 +151,7 @@ def test_clustered_errors_that_are_far_larger_give_a_warning():
         ({"bootstrap": 10}, "--bootstrap"),
         ({"se": "hessian"}, "--se"),
         ({"estimator": "gls"}, "GLS has no likelihood"),
-        ({"classes": 2}, "many peaks"),
+        ({"classes": (1, 2)}, "does not choose among --classes"),
         ({"checkpoint": "somewhere"}, "--checkpoint"),
         ({"priors": "sd_tto=1"}, "this model's priors are loss, sigma"),
         ({"bayes_model": "common-sigma", "priors": "sigma_cv=1"}, "this model's priors are loss, sigma, sd_tto"),

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxval.answers.kind import AnswerKind, Places, listed_details, released_content
+from jaxval.answers.kind import AnswerKind, Places, listed_details
 from jaxval.answers.lives import OF_LIVES, dead_constant_in_words, distinct_durations, durations_of, lives_refusals
 from jaxval.answers.rank.table import RankingReader, compares_durations, row_years
 from jaxval.answers.registry import valued
@@ -17,6 +17,7 @@ from jaxval.data.study import Study
 from jaxval.errors import InputError
 from jaxval.instruments import DEAD
 from jaxval.layout import Layout
+from jaxval.old_checkpoints import released_content
 from jaxval.options.spec import Spec
 
 if TYPE_CHECKING:

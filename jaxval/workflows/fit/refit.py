@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxval.answers.registry import kinds
-from jaxval.calls import computing
+from jaxval.calls import announce, computing
+from jaxval.cautions import Caution
 from jaxval.errors import InputError
 from jaxval.fitted.fit import Fit
 from jaxval.options.declaring import split_options
@@ -27,8 +28,13 @@ def refit(earlier: Fit, changes: Mapping[str, Any]) -> Fit:
     sources = {name: _source(earlier, name, typed) for name, typed in given.items() if name not in changes}
     if not given:
         raise InputError("This fit does not record its tables. Call jaxval.fit with them.")
-    if len(sources) == len(given):
-        _require_same_answers(earlier, sources, options)
+    files = " or ".join(str(source) for name, source in sources.items() if name not in earlier._frames)
+    if files and len(sources) < len(given):
+        # The record has one fingerprint, of all the tables together.
+        text = f"With a table replaced, refit could not check that the answers in {files} are still those of the fit."
+        announce([Caution("reading", text)])
+    elif files and not _has_same_answers(earlier, sources, options):
+        raise InputError(f"The answers in {files} have changed since this fit. To fit the new ones, call jaxval.fit.")
     return fit(**{**sources, **options, **changes})
 
 
@@ -43,12 +49,8 @@ def _source(earlier: Fit, name: str, typed: str) -> Any:
     return next((path for path in sorted(whole, key=len) if Path(path).exists()), typed)
 
 
-def _require_same_answers(earlier: Fit, sources: Mapping[str, Any], options: Mapping[str, Any]) -> None:
-    if all(name in earlier._frames for name in sources):
-        return
+def _has_same_answers(earlier: Fit, sources: Mapping[str, Any], options: Mapping[str, Any]) -> bool:
     spec, thresholds, reading = split_options(options, Spec, Thresholds, Reading)
     with computing():
         problem = Problem.build(without_excluded(read_study(sources, spec, reading), spec, thresholds), spec)
-    if earlier._provenance.get("answers_fingerprint", problem.answers_fingerprint) != problem.answers_fingerprint:
-        files = " or ".join(str(source) for name, source in sources.items() if name not in earlier._frames)
-        raise InputError(f"The answers in {files} have changed since this fit. To fit the new ones, call jaxval.fit.")
+    return earlier._provenance.get("answers_fingerprint") in (None, problem.answers_fingerprint)
