@@ -5,6 +5,9 @@
 Precise answers make a posterior narrow, and draws from φ would nearly all miss it. So q is the normal at the
 posterior's mode, with its curvature there. That is exact for normal answers. A response model's random intercept or
 scale is one more entry of z.
+
+The draws follow the mode, to first order, as the parameters move. Were they held, the information would be a small
+difference between two large simulated numbers, and errors would come out several times too small.
 """
 
 from __future__ import annotations
@@ -143,8 +146,8 @@ def _row_log_probs(
     return jax.vmap(at_draw, -1)(own, shifts, losses)
 
 
-def _posterior_shape(personal: Personal, params: Array, person: Person, size: int) -> tuple[Array, Array]:
-    """The mode of a person's normals, and a root of the inverse curvature there. By Newton's method."""
+def _posterior_shape(personal: Personal, params: Array, person: Person, size: int) -> tuple[Array, ...]:
+    """The mode of a person's normals, a root of the inverse curvature there, and the mode's Jacobian in `params`."""
 
     def heights(z: Array) -> Array:
         return personal(params, person, z) - (z * z).sum(0) / 2
@@ -162,7 +165,11 @@ def _posterior_shape(personal: Personal, params: Array, person: Person, size: in
     def going(state: tuple[Array, ...]) -> Array:
         return (state[2] > _MODE_DECREMENT) & (state[3] < _MAX_MODE_STEPS)
 
-    return jax.lax.while_loop(going, advance, (jnp.zeros(size), jnp.eye(size), jnp.array(jnp.inf), jnp.array(0)))[:2]
+    def score(z: Array) -> Array:
+        return jax.grad(lambda at: personal(at, person, z[:, None])[0])(params)
+
+    mode, root, _, _ = jax.lax.while_loop(going, advance, (jnp.zeros(size), jnp.eye(size), jnp.array(jnp.inf), 0))
+    return mode, root, root @ (jax.jacfwd(score)(mode) @ root).T
 
 
 def _at_once(numbers: int, room: int) -> int:
@@ -174,7 +181,7 @@ def _slots(people: Person) -> int:
     return sum(int(np.prod(rows.slots.shape[1:])) for rows in people.rows.values())
 
 
-def _posterior_shapes(personal: Personal, params: Array, people: Person, size: int) -> tuple[Array, Array]:
+def _posterior_shapes(personal: Personal, params: Array, people: Person, size: int) -> tuple[Array, ...]:
     shape = functools.partial(_posterior_shape, personal, params, size=size)
     return each_integral(shape, (people,), _at_once(size * (_slots(people) + size), ROOM))
 
@@ -188,8 +195,14 @@ class Sample:
 
     respondent: Array
     people: Person
-    points: Array  # (respondents, normals, draws)
-    log_weights: Array  # (respondents, draws): log of φ/q over the number of draws
+    points: Array  # (respondents, normals, draws), at the centre
+    log_weights: Array  # (respondents, draws): log of φ/q over the number of draws, at the centre
+    drift: Array  # (respondents, normals, parameters): how the draws follow the parameters
+    centre: Array
+
+    @property
+    def by_respondent(self) -> tuple[Person, Array, Array, Array]:
+        return self.people, self.points, self.log_weights, self.drift
 
     @property
     def numbers(self) -> int:
@@ -207,8 +220,13 @@ def _points(mode: Array, root: Array, normals: Array) -> tuple[Array, Array]:
 _compiled_points = brief_program(_points)
 
 
-def _loglik(personal: Personal, params: Array, person: Person, points: Array, log_weights: Array) -> Array:
-    logs = personal(params, person, points.astype(float)) + log_weights
+def _loglik(
+    personal: Personal, centre: Array, params: Array, person: Person, points: Array, log_weights: Array, drift: Array
+) -> Array:
+    points = points.astype(float)
+    shift = drift @ (params - centre)
+    # q moves with the draws, and φ does not.
+    logs = personal(params, person, points + shift[:, None]) + log_weights - shift @ points - shift @ shift / 2
     top = jax.lax.stop_gradient(logs.max())
     return top + jnp.log(exp(logs - top).sum())
 
@@ -216,8 +234,7 @@ def _loglik(personal: Personal, params: Array, person: Person, points: Array, lo
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _logliks(most: int, params: Array, personal: Personal, sample: Sample) -> Array:
     """Its derivative is by each respondent's score, so that no pass keeps more than a few respondents' draws."""
-    arrays = (sample.people, sample.points, sample.log_weights)
-    return each_integral(functools.partial(_loglik, personal, params), arrays, most)
+    return each_integral(functools.partial(_loglik, personal, sample.centre, params), sample.by_respondent, most)
 
 
 @_logliks.defjvp
@@ -225,8 +242,8 @@ def _logliks_jvp(
     most: int, primals: tuple[Array, Personal, Sample], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     params, personal, sample = primals
-    with_score = functools.partial(jax.value_and_grad(_loglik, 1), personal, params)
-    values, scores = each_integral(with_score, (sample.people, sample.points, sample.log_weights), most)
+    with_score = functools.partial(jax.value_and_grad(_loglik, 2), personal, sample.centre, params)
+    values, scores = each_integral(with_score, sample.by_respondent, most)
     return values, scores @ tangents[0]
 
 
@@ -296,9 +313,9 @@ class CentredDraws:
                 for kind, place in panel.rows.items()
             }
             people = Person(rows, kept)
-            shapes = _compiled_shapes.anywhere(personal, self.centre, people, self.normals.shape[1])
-            drawn = _compiled_points.anywhere(*shapes, self.normals[panel.respondent])
-            samples.append(Sample(panel.respondent, people, *jax.lax.stop_gradient(drawn)))
+            mode, root, drift = _compiled_shapes.anywhere(personal, self.centre, people, self.normals.shape[1])
+            drawn = _compiled_points.anywhere(mode, root, self.normals[panel.respondent])
+            samples.append(Sample(panel.respondent, people, *jax.lax.stop_gradient((*drawn, drift, self.centre))))
         return CentredTerms(personal, tuple(samples), evidence.respondents)
 
     def on(self, tables: Mapping[str, EncodedTable], respondents: int) -> CentredDraws:
