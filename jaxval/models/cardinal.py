@@ -82,7 +82,7 @@ class Cardinal(Response):
     noise_groups: tuple[str, ...] = ()
     sigma_name: str = ""  # by default, sigma_ and the kind
     lowest: float = -1.0  # of the values that the task allows
-    grid: tuple[float, float] | None = None  # as `grid_of` gives it, if it must not follow the answers
+    step: float | None = None  # as `step_of` gives it, where it cannot follow the answers
     discounted: DiscountedTrade | None = field(default=None, kw_only=True)
     # The rest only tell the simulator how answers are recorded.
     censor: float | None = None
@@ -245,18 +245,22 @@ class Cardinal(Response):
             result["p_censored"] = jnp.exp(DISTRIBUTIONS[self.errors].log_cdf((self.censor - value) * inverse_sigma))
         return result
 
-    def grid_of(self, rows: Rows) -> tuple[float, float]:
-        """The lowest value seen, or `lowest` if that is higher, and the usual step between recorded values."""
-        seen = np.r_[rows.answers["lower"], rows.answers["upper"]]
-        seen = np.unique(np.r_[seen[np.isfinite(seen)].clip(self.lowest, 1.0), 0.0, 1.0].round(6))
-        return float(seen[0]), float(np.median(np.diff(seen)))
+    def _seen(self, rows: Rows) -> Array:
+        """The values that the answers name, within `lowest` and 1, and dead and full health."""
+        xp = rows.answers["upper"].__array_namespace__()
+        seen = xp.concat([rows.answers["lower"], rows.answers["upper"], xp.arange(2.0)])
+        return xp.where(xp.isfinite(seen), seen, 0.0).clip(self.lowest, 1.0).round(6)
+
+    def step_of(self, rows: Rows) -> float:
+        """The usual step between recorded values."""
+        return float(np.median(np.diff(np.unique(self._seen(rows)))))
 
     def log_prob_at_random(self, rows: Rows) -> Array:
         """Uniform over the grid of values."""
         lower, upper = rows.answers["lower"], rows.answers["upper"]
         xp = upper.__array_namespace__()
-        first, step = self.grid or self.grid_of(rows)
-        low = first - step / 2
+        step = self.step or self.step_of(rows)
+        low = self._seen(rows).min() - step / 2
         high = 1.0 + step / 2
         inside = xp.minimum(upper, high) - xp.maximum(lower, low)
         # A censored answer holds at least one step of the grid.

@@ -202,7 +202,7 @@ def _for_any_answers(response: Response, rows: Rows) -> Response:
     if response.censor is not None or response.censor_above is not None:
         drawn.append("open")
     shapes = tuple(dict.fromkeys((*response.shapes, *drawn)))
-    return replace(response, shapes=shapes, grid=response.grid_of(rows) if rows.answers else None)
+    return replace(response, shapes=shapes, step=response.step_of(rows) if rows.answers else response.step)
 
 
 def _redraw(response: Response, rows: Rows, nodes: int) -> Redraw:

@@ -15,7 +15,7 @@ T = TypeVar("T")
 # No shortcut stands in for these. Any other method, even one that is added later, must be as it was written.
 _NEVER_BYPASSED = frozenset(
     {"own_groups", "groups", "composite", "hypotheses", "summing_to_zero", "start", "other_start", "without_slots"}
-    | {"predict", "predict_at_random", "log_prob_at_random", "beyond_chance", "grid_of"}
+    | {"predict", "predict_at_random", "log_prob_at_random", "beyond_chance", "step_of"}
     | {"collapse", "collapse_drawn", "gaussian_part"}
 )
 _written: dict[type, dict[str, object]] = {}

@@ -74,7 +74,9 @@ class LikelihoodStage:
     def piloted(self, estimator: Any, estimate: Estimate) -> LikelihoodStage:
         tasks = self.general or self.builder
         without = tasks.with_answers({kind: {} for kind in tasks.tables})
-        general = replace(without, nodes=estimate.nodes).for_any_answers()
+        at_random = tasks.population.random_responders  # whose answers' step is then the pilot's
+        general = replace(tasks if at_random else without, nodes=estimate.nodes).for_any_answers()
+        general = general.with_answers(without.answers)
         builder = general.with_answers(self.builder.answers).around(estimate.params).suited().with_tiles()
         terms, tally = builder.likelihood()
         return replace(

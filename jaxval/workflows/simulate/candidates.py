@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +14,11 @@ import pandas as pd
 from jaxval.answers.registry import kind_named
 from jaxval.answers.tto.rules import YEAR_RULES
 from jaxval.data.study import Study
-from jaxval.engine.estimators.estimate import Estimate, Estimator, Failure, clustered_covariance
+from jaxval.engine.estimators.estimate import Estimate, Estimator, Failure, NearbyFit, clustered_covariance
 from jaxval.engine.estimators.likelihood import MaximumLikelihood
 from jaxval.errors import InputError
 from jaxval.fitted.membership import Membership
-from jaxval.fitted.replicates import require_room_for_replicates
+from jaxval.fitted.replicates import TWO_PEAKS, require_room_for_replicates
 from jaxval.layout import Layout
 from jaxval.models.rows import Answers
 from jaxval.models.truth import Truth
@@ -37,7 +38,7 @@ from jaxval.resuming import digest
 from jaxval.workflows.simulate.draw_study import draw_answers
 from jaxval.workflows.simulate.fingerprints import stage_arrays
 from jaxval.workflows.simulate.plan import planned_problem
-from jaxval.workflows.simulate.scores import Targets
+from jaxval.workflows.simulate.scores import Scorer, Targets
 from jaxval.workflows.simulate.truth import PlannedTruth
 
 _PILOTS = 20
@@ -66,20 +67,33 @@ class Fitter:
         answers = self.answers(drawn)
         return [stage.with_answers(answers) for stage in self.stages]
 
+    def _fits(self, drawn: Answers) -> list[NearbyFit]:
+        return [stage.solve(self.weights) for stage in self.answered(drawn)]
+
+    def _covariance(self, fits: list[NearbyFit]) -> Array:
+        if not self.clustered:
+            return jax.scipy.linalg.block_diag(*(fit.covariance for fit in fits))
+        bread = jax.scipy.linalg.block_diag(*(fit.bread for fit in fits))
+        scores = jnp.hstack([fit.scores for fit in fits])
+        return bread @ clustered_covariance(scores, (self.weights > 0).sum()) @ bread
+
     def __call__(self, drawn: Answers) -> tuple[Array, Array, Array]:
-        fits = [stage.solve(self.weights) for stage in self.answered(drawn)]
-        if self.clustered:
-            bread = jax.scipy.linalg.block_diag(*(fit.bread for fit in fits))
-            scores = jnp.hstack([fit.scores for fit in fits])
-            covariance = bread @ clustered_covariance(scores, (self.weights > 0).sum()) @ bread
-        else:
-            covariance = jax.scipy.linalg.block_diag(*(fit.covariance for fit in fits))
-        return jnp.concatenate([fit.params for fit in fits]), covariance, jnp.array([f.converged for f in fits]).all()
+        fits = self._fits(drawn)
+        converged = jnp.array([fit.converged for fit in fits]).all()
+        return jnp.concatenate([fit.params for fit in fits]), self._covariance(fits), converged
 
     def ordinary(self, drawn: Answers) -> tuple[list[Estimator], list[Estimate | Failure]]:
         """The safeguarded fit of one study, on the host."""
         estimators = [stage.estimator() for stage in self.answered(drawn)]
         return estimators, [estimator.fit(self.weights) for estimator in estimators]
+
+
+class Batched(NamedTuple):
+    """What fits and judges a model's studies inside compiled programs."""
+
+    fitter: Fitter
+    scorer: Scorer
+    size: int  # of the estimates that pass between them
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +110,15 @@ class Candidate:
     @property
     def model(self) -> StudyModel:
         return self.problem.model
+
+    @property
+    def in_batches(self) -> Batched:
+        return Batched(self.fitter, self.targets.scorer, sum(map(len, self.model.stage_names)))
+
+    @property
+    def notes(self) -> list[str]:
+        """On how its studies are fitted."""
+        return [TWO_PEAKS] * self.rivalled
 
     @staticmethod
     def build(name: str, spec: Spec, plan: Study, truth: PlannedTruth, process: Truth) -> Candidate:

@@ -18,7 +18,7 @@ from jaxval.options.spec import Spec
 from jaxval.people.mixture import Mixture
 from jaxval.people.search import estimate
 from jaxval.problem.problem import Problem
-from jaxval.workflows.simulate.candidates import Candidate
+from jaxval.workflows.simulate.candidates import Batched, Candidate
 from jaxval.workflows.simulate.scores import Judged, Targets, true_terms
 from jaxval.workflows.simulate.truth import PlannedTruth
 
@@ -30,6 +30,16 @@ class MixtureCandidate(Candidate):
     mean_targets: Targets
     differences: pd.Series  # the true values of the further terms
     by_class: tuple[pd.DataFrame, ...]  # of those that belong to classes, and to scale classes: a column a class
+    batched: Batched | None = None
+    audit: str = ""  # what a sample of studies showed of the batches
+
+    @property
+    def in_batches(self) -> Batched:
+        return self.batched or super().in_batches
+
+    @property
+    def notes(self) -> list[str]:
+        return [self.audit] if self.audit else []
 
     @staticmethod
     def build(name: str, spec: Spec, plan: Study, truth: PlannedTruth, process: Truth) -> MixtureCandidate:

@@ -49,8 +49,26 @@ def add_studies(judged: Judged, counted: Array) -> Array:
     return xp.stack([xp.where(counted[:, None], part, 0.0).sum(0) for part in parts])
 
 
+class Scorer:
+    """A pytree that judges fitted studies inside a compiled program."""
+
+    @property
+    def term_count(self) -> int:
+        """How many of the quantities, which come first, are terms."""
+        raise NotImplementedError
+
+    def one(self, point: Array, covariance: Array) -> tuple[Judged, Array, Array]:
+        """A study against the truth, whether it can be used, and its levels' losses."""
+        raise NotImplementedError
+
+    def __call__(self, points: Array, covariances: Array, fitted: Array) -> tuple[Array, Array, Array, Array]:
+        """The sums, and for each study: whether it counts, which terms it covers, and its levels' losses."""
+        judged, usable, levels = jax.vmap(self.one)(points, covariances)
+        return add_studies(judged, usable & fitted), usable & fitted, judged.covered[:, : self.term_count], levels
+
+
 @pytree
-class StudyScorer:
+class StudyScorer(Scorer):
     """Quantities are the terms that have a true value, then states."""
 
     valuation: Valuation
@@ -63,6 +81,10 @@ class StudyScorer:
     full_health: Array
     forms: QuadraticForms | None  # of `features`, if values are linear in them
     fieller: bool = static()
+
+    @property
+    def term_count(self) -> int:
+        return len(self.terms)
 
     def _quantities(self, point: Array) -> dict[str, Array]:
         valuation = self.valuation
@@ -77,7 +99,8 @@ class StudyScorer:
         terms = valuation.parameters(point)[self.terms]
         return {"terms": terms, "values": values, "divisor": valuation.divisor(point), "scoring": scoring}
 
-    def _one(self, point: Array, covariance: Array) -> tuple[Judged, Array, Array]:
+    def table(self, point: Array, covariance: Array) -> tuple[tuple[Array, ...], Array]:
+        """The quantities' estimates, errors and the ends of their intervals; and whether they can be used."""
         jacobian, at = jax.jacfwd(lambda point: (self._quantities(point),) * 2, has_aux=True)(point)
         with_estimates = {name: jacobian[name] @ covariance for name in ("terms", "values")}  # covariances
         log_divisor = jacobian["divisor"] / at["divisor"]
@@ -100,14 +123,12 @@ class StudyScorer:
         )
         fieller = self.ratio if self.fieller else None
         lower, upper = intervals.delta_interval(ratios, self.critical, self.positive, fieller).T
-        judged = Judged.of(estimate, jnp.sqrt(variance), lower, upper, self.truth)
         usable = jnp.isfinite(at["scoring"]).all() & jnp.isfinite(covariance).all()
-        return judged, usable, self.valuation.level_losses(point)
+        return (estimate, jnp.sqrt(variance), lower, upper), usable
 
-    def __call__(self, points: Array, covariances: Array, fitted: Array) -> tuple[Array, Array, Array, Array]:
-        """The sums, and for each study: whether it counts, which terms it covers, and its levels' losses."""
-        judged, usable, levels = jax.vmap(self._one)(points, covariances)
-        return add_studies(judged, usable & fitted), usable & fitted, judged.covered[:, : len(self.terms)], levels
+    def one(self, point: Array, covariance: Array) -> tuple[Judged, Array, Array]:
+        (estimate, se, lower, upper), usable = self.table(point, covariance)
+        return Judged.of(estimate, se, lower, upper, self.truth), usable, self.valuation.level_losses(point)
 
 
 @dataclass(frozen=True, eq=False)

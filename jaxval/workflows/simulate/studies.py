@@ -13,14 +13,15 @@ from jaxval.data.study import Study
 from jaxval.engine.run.batches import Arrays, iterate_batches
 from jaxval.engine.run.checkpoint import Checkpoint
 from jaxval.fitted.model_checks import specification_warnings
-from jaxval.fitted.replicates import TWO_PEAKS
 from jaxval.options.run import Running
 from jaxval.options.simulate import Simulating
 from jaxval.options.spec import Spec
 from jaxval.problem.own_code import code_digest
 from jaxval.results.simulate import Simulation
 from jaxval.resuming import Checkpoints, checkpoint_notes
+from jaxval.workflows.simulate.audit import audited
 from jaxval.workflows.simulate.candidates import Candidate
+from jaxval.workflows.simulate.mixtures import MixtureCandidate
 from jaxval.workflows.simulate.plan import own_size
 from jaxval.workflows.simulate.sample_size import sample_sizes
 from jaxval.workflows.simulate.sources import FromModel, StudySource
@@ -42,8 +43,17 @@ def _work(source: StudySource, size: int, studies: int, running: Running) -> Stu
     group = 1 << min(max((studies // 64).bit_length(), 4), 10)
     if any(map(fitted_singly, candidates)):
         group = max(studies // 512, 1)
-    at_once = groups_at_once(candidates, studies, group, running)
-    return StudyWork(process, candidates, studies, group, running.batch_size, at_once, fingerprint)
+
+    def work_of(chosen: list[Candidate]) -> StudyWork:
+        at_once = groups_at_once(chosen, studies, group, running)
+        return StudyWork(process, chosen, studies, group, running.batch_size, at_once, fingerprint)
+
+    def ready(candidate: Candidate) -> Candidate:
+        if not isinstance(candidate, MixtureCandidate):
+            return candidate
+        return audited(candidate, process, studies, lambda batched, count: work_of([batched]).first_studies(count))
+
+    return work_of([ready(candidate) for candidate in candidates])
 
 
 def add_groups(work: StudyWork, running: Running, checkpoint: Checkpoint | None = None) -> Arrays:
@@ -89,8 +99,7 @@ def run_studies(
             tables.append(table)
             rows.append(row)
             warnings += _failures(candidate, size, dict(zip(COUNTS, counts.astype(int), strict=True)))
-            if candidate.rivalled:
-                notes.append(f"{candidate.name}, {size:,} respondents: {TWO_PEAKS}")
+            notes += [f"{candidate.name}, {size:,} respondents: {note}" for note in candidate.notes]
     example: dict[str, pd.DataFrame] = {}
     if asked.write_study and isinstance(source, FromModel):
         example, doubts = source.example(sizes[-1])

@@ -13,7 +13,7 @@ from jaxval.engine.estimators.estimate import Estimate, Estimator, clustered_cov
 from jaxval.engine.inference.bootstrap import FAILED, BootstrapWork
 from jaxval.engine.inference.resample import Resampler
 from jaxval.engine.run.batches import Arrays
-from jaxval.engine.run.devices import batch_size_for, batch_size_in, even_batch, planned_memory
+from jaxval.engine.run.devices import batch_size_for, batch_size_in, default_device, even_batch, planned_memory
 from jaxval.fitted.outcome import centred
 from jaxval.models.anchors import inconsistent_levels
 from jaxval.numerics.compiling import batch_program, brief_program
@@ -26,7 +26,7 @@ from jaxval.results.fit import Estimates
 from jaxval.workflows.simulate.candidates import Candidate, Fitter
 from jaxval.workflows.simulate.draw_study import Process, draw_answers
 from jaxval.workflows.simulate.mixtures import MixtureCandidate
-from jaxval.workflows.simulate.scores import SUMS, StudyScorer, add_studies
+from jaxval.workflows.simulate.scores import SUMS, Scorer, add_studies
 
 COUNTS = ("studies", "fitted", "inconsistent", "coverage", "coverage_squared", "failed_replicates")
 _FITTED_AT_ONCE = 64
@@ -42,9 +42,9 @@ def fit_studies(process: Process, fitter: Fitter, first: Array, size: int, batch
 
 _fit_studies = batch_program(fit_studies, 3, 4)
 _fit_few_studies = brief_program(fit_studies, 3, 4)
-_score = batch_program(StudyScorer.__call__)
-_score_few = brief_program(StudyScorer.__call__)
-_score_blocks = batch_program(jax.vmap(StudyScorer.__call__, (None, 0, 0, 0)))
+_score = batch_program(Scorer.__call__)
+_score_few = brief_program(Scorer.__call__)
+_score_blocks = batch_program(jax.vmap(Scorer.__call__, (None, 0, 0, 0)))
 
 
 def groups_at_once(candidates: Sequence[Candidate], studies: int, group: int, running: Running) -> int:
@@ -57,12 +57,12 @@ def groups_at_once(candidates: Sequence[Candidate], studies: int, group: int, ru
 
 
 def fitted_singly(candidate: Candidate) -> bool:
-    """Whether each study takes so long that studies are not batched."""
-    return bool(candidate.model.spec.bootstrap) or isinstance(candidate, MixtureCandidate)
+    """Whether each study is a task of its own on the host."""
+    return bool(candidate.model.spec.bootstrap) or (isinstance(candidate, MixtureCandidate) and not candidate.piloted)
 
 
 def _fitting_cost(candidate: Candidate) -> int:
-    return sum(stage.cost for stage in candidate.fitter.stages)
+    return sum(stage.cost for stage in candidate.in_batches.fitter.stages)
 
 
 @dataclass
@@ -90,6 +90,11 @@ class StudyWork:
 
         return run
 
+    def first_studies(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of the first candidate, in batches alone: estimates, errors against the truth, and which studies count."""
+        device = default_device()
+        return _Bound(self, self.candidates[0], jax.device_put(self.process, device), device).each_of(range(count))
+
 
 class _Bound:
     """One candidate on one device."""
@@ -100,27 +105,35 @@ class _Bound:
         self.device = device
         self.batch_size = work.batch_size
         self.few = work.studies <= _FEW and is_tuned(device.platform)
-        self.fitter, self.scorer = jax.device_put((candidate.fitter, candidate.targets.scorer), device)
+        fitter, scorer, self.estimated = candidate.in_batches
+        self.quantities = len(candidate.targets.scorer.truth)
+        if not fitted_singly(candidate):
+            self.fitter, self.scorer = jax.device_put((fitter, scorer), device)
         at_once = work.group * work.groups_at_once
         self.size = min(work.batch_size or batch_size_for(_fitting_cost(candidate), device), at_once)
         self.batches = max(min(_FITTED_AT_ONCE, work.group) // self.size, 1)
         self.block = min(_BLOCK, work.group)
         self.blocks = 1  # scored in one call
         if not is_tuned(device.platform):
-            scoring_cost = len(self.scorer.truth) * sum(map(len, candidate.model.stage_names))
+            scoring_cost = self.quantities * self.estimated
             widest = min(batch_size_for(max(scoring_cost, 1), device), work.batch_size or at_once)
             self.blocks = even_batch(max(widest // self.block, 1), -(-at_once // self.block))
         if self.few and not fitted_singly(candidate):
             ahead(self._compile_scores)
 
+    @property
+    def _searches(self) -> bool:
+        """Whether a study that no batch can fit or judge gets a full search."""
+        return isinstance(self.candidate, MixtureCandidate)
+
     def _compile_scores(self) -> None:
         shape = (self.blocks, self.block)
-        size = sum(map(len, self.candidate.model.stage_names))
+        size = self.estimated
         self._scores(np.zeros((*shape, size)), np.zeros((*shape, size, size)), np.zeros(shape, bool))
 
     def totals(self, groups: Sequence[range]) -> tuple[np.ndarray, np.ndarray]:
         """The sums and counts of each of these consecutive groups."""
-        sums = np.zeros((len(groups), len(SUMS), len(self.scorer.truth)))
+        sums = np.zeros((len(groups), len(SUMS), self.quantities))
         counts = np.zeros((len(groups), len(COUNTS)))
         counts[:, COUNTS.index("studies")] = [len(numbers) for numbers in groups]
         if fitted_singly(self.candidate):
@@ -147,7 +160,7 @@ class _Bound:
 
     def _fitted(self, numbers: range) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Estimates, covariances, and which studies have them."""
-        size = sum(map(len, self.candidate.model.stage_names))
+        size = self.estimated
         points = np.zeros((len(numbers), size))
         covariances = np.zeros((len(numbers), size, size))
         converged = np.zeros(len(numbers), bool)
@@ -157,7 +170,7 @@ class _Bound:
             found = fit(self.process, self.fitter, numbers[start], self.size, self.batches)
             for kept, batch in zip((points, covariances, converged), found, strict=True):
                 kept[start : start + step] = np.asarray(batch)[: len(numbers) - start]
-        for index in np.flatnonzero(~converged):
+        for index in () if self._searches else np.flatnonzero(~converged):
             if fitted := self._ordinary(numbers[index]):
                 points[index], covariances[index], _ = self._stacked(fitted[1])
                 converged[index] = True
@@ -175,9 +188,25 @@ class _Bound:
             numbers = starts + np.arange(self.block)
             place = np.minimum(numbers, stops - 1) - first
             found = self._scores(points[place], covariances[place], fitted[place] & (numbers < stops))
-            for (index, _, _), sums, counted, covered, levels in zip(batch, *found, strict=False):
+            for (index, start, stop), sums, counted, covered, levels in zip(batch, *found, strict=False):
                 parts.append((index, sums, self._counts(covered[counted], levels[counted], 0)))
+                if self._searches:
+                    left = start + np.flatnonzero(~counted[: stop - start])
+                    parts += [(index, *self._mixture(int(number))) for number in left]
         return parts
+
+    def each_of(self, numbers: range) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each study is scored as the only one of a block, so that no further program is needed."""
+        points, covariances, fitted = self._fitted(numbers)
+        shape = (self.blocks, self.block)
+        only = np.arange(self.blocks * self.block).reshape(shape) == 0
+        errors = []
+        for index in range(len(numbers)):
+            place = np.full(shape, index)
+            sums, counted, _, _ = self._scores(points[place], covariances[place], fitted[place] & only)
+            errors.append(sums[0, SUMS.index("error")])
+            fitted[index] = counted[0, 0]
+        return points, np.array(errors), fitted
 
     def _scores(self, *blocks: np.ndarray) -> list[np.ndarray]:
         if self.blocks > 1:
