@@ -11,12 +11,19 @@ import numpy as np
 from jaxval.errors import InputError
 from jaxval.models.forms import MainEffects
 from jaxval.models.joint import JointModel
+from jaxval.models.parameters import Parameter
 from jaxval.models.people.population import class_labels
 from jaxval.options.declaring import suggestion
 from jaxval.problem.model import Restricted
 
 _PERSONAL = {"sd_tto": "tto", "sigma_cv": "tto", "sd_dce": "dce"}  # the Bayesian model's spreads, and their tables
 _ROUNDING = 2e-3  # of shares that add up to 1, and of a singular matrix of correlations
+
+
+def _stored_mean(parameter: Parameter, values: np.ndarray, shares: np.ndarray) -> float:
+    if parameter.stored == "log":
+        return float(np.prod(np.abs(values) ** shares))
+    return float(np.sqrt(shares @ values**2) if parameter.stored == "square" else shares @ values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +54,19 @@ class TruePeople:
                 raise InputError(
                     f"--truth: classes must share {parameter.name}, as the loss is not linear in it. Give it once."
                 )
-            if parameter.stored == "log":
-                mean[parameter.name] = float(np.prod(np.abs(values) ** self.shares))
-            elif parameter.stored == "square":
-                mean[parameter.name] = float(np.sqrt(self.shares @ values**2))
-            else:
-                mean[parameter.name] = float(self.shares @ values)
+            mean[parameter.name] = _stored_mean(parameter, values, self.shares)
         return mean
+
+    def mean_noise(self, joint: JointModel) -> dict[str, float]:
+        """The mean of what the scale classes have of their own, which takes the place of any that is given."""
+        parameters = {each.name.lower(): each for each in joint.parameters}
+        return {
+            name: _stored_mean(
+                parameters[name.lower()], np.array([own[name] for own in self.scales]), self.scale_shares
+            )
+            for name in self.scales[0]
+            if name.lower() in parameters
+        }
 
     def membership(self, covariates: Sequence[str]) -> np.ndarray | None:
         """The log-odds of the classes, or else of the scale classes; shape (1 + covariates, classes).
@@ -180,8 +193,6 @@ def split_terms(terms: Mapping[str, float]) -> tuple[dict[str, float], TruePeopl
             "--truth: give share:scale1, share:scale2 and so on, adding up to 1, and the same terms for each."
         )
     scale_sizes /= scale_sizes.sum()
-    for name in scales[0]:
-        shared.setdefault(name, float(scale_sizes @ [own[name] for own in scales]))
     spreads = {name.lower(): shared.pop(name) for name in list(shared) if name.lower() in _PERSONAL}
     for name, value in {**{f"sd:{name}": value for name, value in sds.items()}, **spreads}.items():
         if value < 0:

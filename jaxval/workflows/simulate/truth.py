@@ -100,7 +100,10 @@ class TrueModel:
             people = people.among(
                 log_odds, np.zeros((len(respondents), 0)) if covariates is None else covariates, weights
             )
-        classes = tuple(PlannedTruth(self, model, study, {**terms, **own}).anchored() for own in people.classes)
+        noise = people.mean_noise(model.main.joint)
+        classes = tuple(
+            PlannedTruth(self, model, study, {**terms, **own, **noise}).anchored() for own in people.classes
+        )
         mean = people.mean_terms(classes[0].joint, [each.reported for each in classes])
         return replace(classes[0], terms=mean, people=people, classes=classes, log_odds=log_odds)
 
