@@ -15,6 +15,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -237,13 +238,30 @@ def _logliks(most: int, params: Array, personal: Personal, sample: Sample) -> Ar
     return each_integral(functools.partial(_loglik, personal, sample.centre, params), sample.by_respondent, most)
 
 
+def _scored(most: int, params: Array, personal: Personal, sample: Sample) -> tuple[Array, Array]:
+    with_score = functools.partial(jax.value_and_grad(_loglik, 2), personal, sample.centre, params)
+    return each_integral(with_score, sample.by_respondent, most)
+
+
+_logliks_and_scores = jax.custom_jvp(_scored, nondiff_argnums=(0,))
+
+
+@_logliks_and_scores.defjvp
+def _scores_jvp(most: int, primals: tuple[Array, Personal, Sample], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+    """A Hessian works the scores out again, or it would keep every intermediate of every draw."""
+
+    def along(tangent: Array, params: Array, personal: Personal, sample: Sample) -> tuple[Array, Array]:
+        changes: tuple[Array, Array] = jax.jvp(lambda at: _scored(most, at, personal, sample), (params,), (tangent,))[1]
+        return changes
+
+    return _logliks_and_scores(most, *primals), jax.checkpoint(along, prevent_cse=False)(tangents[0], *primals)
+
+
 @_logliks.defjvp
 def _logliks_jvp(
     most: int, primals: tuple[Array, Personal, Sample], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
-    params, personal, sample = primals
-    with_score = functools.partial(jax.value_and_grad(_loglik, 2), personal, sample.centre, params)
-    values, scores = each_integral(with_score, sample.by_respondent, most)
+    values, scores = _logliks_and_scores(most, *primals)
     return values, scores @ tangents[0]
 
 
