@@ -17,6 +17,7 @@ from jaxval.cli.memory import keep_freed_memory
 from jaxval.cli.streams import prepare_streams, show_warning
 from jaxval.errors import JaxvalError, JaxvalWarning
 from jaxval.options.flags import OverriddenFlag
+from jaxval.said import each_note_once, say_note
 
 COMMANDS = {
     "demo": "Run the whole job on a built-in simulated study.",
@@ -67,17 +68,21 @@ class _Commands(click.Group):
         with formatter.section("Commands"):
             formatter.write_dl(list(COMMANDS.items()))
 
+    @each_note_once()
     def invoke(self, ctx: click.Context) -> None:
         try:
             with _showing_warnings():
                 super().invoke(ctx)
         except JaxvalError as error:
             for note in getattr(error, "__notes__", ()):
-                click.echo(f"Note: {note}", err=True)
+                say_note(note)
             click.echo(f"Error: {error}", err=True)
             ctx.exit(error.exit_status)
         except KeyboardInterrupt:
-            click.echo("\nInterrupted. If batches or models were saved, the same command resumes from them.", err=True)
+            click.echo(
+                "\nInterrupted. If any work was saved, the same command resumes from it.",
+                err=True,
+            )
             ctx.exit(INTERRUPTED)
 
 

@@ -13,6 +13,7 @@ from jaxval.answers.registry import kinds
 from jaxval.cli.streams import show_warning
 from jaxval.options.declaring import fields, flag_name
 from jaxval.options.flags import Flag, read_flags
+from jaxval.said import say_note
 
 
 class Showable(Protocol):
@@ -137,7 +138,7 @@ def make_command(run: Callable[..., None], flags: list[click.Parameter]) -> clic
 def show(result: Showable, out: str | None) -> None:
     """The summary on standard output; notes and warnings on standard error, warnings last so that they are seen."""
     for note in result.notes:
-        click.echo(f"Note: {note}", err=True)
+        say_note(note)
     click.echo(result.summary())
     for warning in result.warnings:
         show_warning(warning)

@@ -30,6 +30,8 @@ _BATCHES_A_RANGE = 4  # at least: they share memory, whose first use costs half 
 # Within both of these, a quicker compiler saves more than its slower program costs.
 _BRIEF_NUMBERS = 200_000_000
 _BRIEF_REPLICATES = 30_000
+_CHECKED_REPLICATES = 4  # of a mixture, against ordinary refits
+_AGREEMENT = 0.05  # standard errors
 TWO_PEAKS = "the likelihood can have two peaks in a sample like this, so every refit tried both, which is slow."
 
 
@@ -77,6 +79,21 @@ def compile_bootstrap_ahead(problem: Problem, running: Running) -> None:
     ahead(compile_refits)
 
 
+def _checked(work: BootstrapWork, count: int, running: Running) -> str:
+    """Compare some replicates with ordinary refits, and turn to those if they differ. Gives a note, or a warning."""
+    distance = work.distance_from_refits(devices_for(running)[0], count)
+    if distance < _AGREEMENT:
+        return f"Bootstrap: the first {count} replicates are within {_AGREEMENT} standard errors of ordinary refits."
+    work.defer()
+    gap = f"was {distance:.2f} standard errors from an ordinary refit"
+    return Caution(
+        "other-peak",
+        f"One of the first {count} bootstrap replicates {gap if np.isfinite(distance) else 'had no ordinary refit'}, "
+        "so every replicate was fitted the ordinary way, which is slow. The likelihood may be flat or have several "
+        "peaks: compare a simpler model.",
+    )
+
+
 def run_bootstrap(
     problem: Problem,
     estimators: Sequence[Estimator],
@@ -84,12 +101,15 @@ def run_bootstrap(
     running: Running,
     checkpoint: Checkpoint | None,
 ) -> tuple[Arrays, list[str]]:
-    """Every replicate's `params` and `status`, and notes on the run."""
+    """Every replicate's `params` and `status`, and notes on the run. A note that is a `Caution` is a warning."""
     work, chunk = bootstrap_work(problem, estimates, running, estimators)
     work.brief = _is_brief(work, problem)
+    remarks = [f"Bootstrap: {TWO_PEAKS}"] * work.deferred
+    if problem.model.spec.is_mixture and not work.deferred:
+        remarks.append(_checked(work, min(_CHECKED_REPLICATES, problem.model.spec.bootstrap), running))
+        chunk = 1 if work.deferred else chunk
     results, notes = run_long("Bootstrap", work, problem.model.spec.bootstrap, chunk, running, checkpoint)
-    if work.deferred:
-        notes.append(f"Bootstrap: {TWO_PEAKS}")
+    notes += remarks
     results["params"] = with_given_draws(problem.model.spec, results["params"])
     return results, notes
 
@@ -103,7 +123,7 @@ def with_replicates(
     status = results["status"]
     succeeded = (status != FAILED) & usable
     failed = int((~succeeded).sum())
-    warnings: list[str] = []
+    warnings: list[str] = [note for note in notes if isinstance(note, Caution)]
     lost = f"{failed:,} of {spec.bootstrap:,} bootstrap replicates failed"
     if succeeded.sum() < 2:
         raise FitError(f"{lost}: the data barely identifies this model. Try a simpler one.")
@@ -128,6 +148,6 @@ def with_replicates(
         estimates=replace(outcome.estimates, draws=draws[succeeded] if failed else draws),
         succeeded=succeeded,
         rescued=int((succeeded & (status == RESCUED)).sum()),
-        notes=outcome.notes + notes,
+        notes=outcome.notes + [note for note in notes if not isinstance(note, Caution)],
         warnings=outcome.warnings + warnings,
     )

@@ -21,6 +21,7 @@ import numpy as np
 from jaxval.numerics.compiling import barrier
 from jaxval.numerics.sobol import scrambled_normals
 from jaxval.numerics.special import log, log_normal_pdf, tail_ratio
+from jaxval.numerics.threads import on_every_core
 from jaxval.numerics.trees import Array
 from jaxval.numerics.tuned.tricks import target
 
@@ -46,6 +47,7 @@ _CACHED_NUMBERS = 24_000  # in the covariances of a piece
 _LEAST_PIECE = 64  # integrals
 _REGISTER = 8  # integrals that fill a vector register
 _WIDENING = 0.5  # of the sites' precisions in a proposal, so that its tails cover the skewed posterior's
+_CERTAIN = 700.0  # a utility whose exponential is still finite
 _MOST_DRAWS = 1 << 17  # for one integral
 
 
@@ -338,12 +340,11 @@ class Sampled(NamedTuple):
     by_covariance: np.ndarray
 
 
-def _points(draws: np.ndarray, size: int, seed: tuple[int, ...]) -> Iterator[tuple[int, np.ndarray]]:
-    """Each integral's place and its own normal points, a few integrals at a time."""
+def _parts(draws: np.ndarray) -> Iterator[np.ndarray]:
+    """The places of a few integrals at a time, which have as many draws as each other."""
     for count in np.unique(draws).tolist():
         places = np.flatnonzero(draws == count)
-        for part in np.array_split(places, -(-len(places) * count // _MOST_DRAWS)):
-            yield from zip(part, scrambled_normals((*seed, part[0]), len(part), size, count), strict=True)
+        yield from np.array_split(places, -(-len(places) * count // _MOST_DRAWS))
 
 
 def sampled(
@@ -356,25 +357,29 @@ def sampled(
     size = len(mean)
     draws = np.minimum(draws, _MOST_DRAWS)
     result = Sampled(np.zeros(len(draws)), np.zeros(mean.shape), np.zeros(covariance.shape))
-    for index, points in _points(draws, size, seed):
-        prior = mean[:, index]
-        centre = posterior.mean[:, index]
-        precision = _WIDENING * np.maximum(posterior.precision[:, index], 0)
-        shift = posterior.shift[:, index] + (precision - posterior.precision[:, index]) * centre
-        widened = np.eye(size) + covariance[..., index] * precision
-        spread = np.linalg.solve(widened, covariance[..., index])
-        values, vectors = np.linalg.eigh(spread)
-        apart = (vectors * np.sqrt(values.clip(0)))[:, ::-1] @ points  # Sobol's first dimensions are its best
-        utility = centre[:, None] + apart
-        tilt = shift - precision * centre
-        small = np.exp(-np.abs(utility))
-        logs = np.minimum(utility, 0).sum(0) - np.log((1 + small).prod(0)) + precision @ apart**2 / 2 - tilt @ apart
-        weight = np.exp(logs - logs.max())
-        constant = tilt @ (prior - centre) / 2 - np.linalg.slogdet(widened)[1] / 2
-        result.log_chance[index] = logs.max() + np.log(weight.mean()) + constant
-        slope = np.where(utility < 0, 1, small) / (1 + small)
-        weighted = slope * (weight / weight.sum())
-        first, second = weighted.sum(1), weighted @ slope.T
-        result.by_mean[:, index] = first
-        result.by_covariance[..., index] = (second + np.diag(np.diag(second) - first)) / 2
+
+    def sample(part: np.ndarray) -> None:
+        centres = posterior.mean[:, part].T
+        precisions = _WIDENING * np.maximum(posterior.precision[:, part].T, 0)
+        tilts = posterior.shift[:, part].T - posterior.precision[:, part].T * centres
+        priors = np.moveaxis(covariance[..., part], -1, 0)
+        widened = np.eye(size) + priors * precisions[:, None]
+        values, vectors = np.linalg.eigh(np.linalg.solve(widened, priors))
+        roots = (vectors * np.sqrt(values.clip(0))[:, None])[..., ::-1].copy()  # Sobol's first dimensions are its best
+        constants = (tilts * (mean[:, part].T - centres)).sum(1) / 2 - np.linalg.slogdet(widened)[1] / 2
+        points = scrambled_normals((*seed, part[0]), len(part), size, int(draws[part[0]]))
+        for own, index in enumerate(part):
+            apart = roots[own] @ points[own]
+            utility = centres[own][:, None] + apart
+            chance = 1 / (1 + np.exp(np.minimum(-utility, _CERTAIN)))
+            logs = np.log(chance).sum(0) + precisions[own] @ apart**2 / 2 - tilts[own] @ apart
+            weight = np.exp(logs - logs.max())
+            result.log_chance[index] = logs.max() + np.log(weight.mean()) + constants[own]
+            slope = 1 - chance
+            weighted = slope * (weight / weight.sum())
+            first, second = weighted.sum(1), weighted @ slope.T
+            result.by_mean[:, index] = first
+            result.by_covariance[..., index] = (second + np.diag(np.diag(second) - first)) / 2
+
+    on_every_core(sample, list(_parts(draws)))
     return result

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+from typing import Any
+
 import numpy as np
 
 _NUMBERS_AT_ONCE = 100_000
@@ -16,6 +19,14 @@ def _reversed_bits(x: np.ndarray) -> np.ndarray:
     return x.byteswap()
 
 
+@functools.cache
+def load_sobol() -> Any:
+    """SciPy's generator of the points, which is slow to import."""
+    from scipy.stats import qmc
+
+    return qmc.Sobol
+
+
 def scrambled_normals(seed: tuple[int, ...], integrals: int, dimensions: int, draws: int) -> np.ndarray:
     """Sobol points as standard normals, shape (integrals, dimensions, draws), in float32 to halve their memory.
 
@@ -23,9 +34,8 @@ def scrambled_normals(seed: tuple[int, ...], integrals: int, dimensions: int, dr
     according to the digits before it. Fewer draws are the first of more.
     """
     from scipy.special import ndtri
-    from scipy.stats import qmc
 
-    points = qmc.Sobol(dimensions, scramble=False, bits=32).random_base2((draws - 1).bit_length())[:draws]
+    points = load_sobol()(dimensions, scramble=False, bits=32).random_base2((draws - 1).bit_length())[:draws]
     digits = _reversed_bits((np.ascontiguousarray(points.T) * 2**32).astype(np.uint32))
     keys = np.random.default_rng(seed).integers(2**32, size=(integrals, 2, dimensions, 1), dtype=np.uint32)
     result = np.empty((integrals, dimensions, draws), np.float32)

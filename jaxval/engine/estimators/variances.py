@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Protocol, Self
 
 import jax
@@ -18,9 +19,10 @@ from jaxval.engine.estimators.estimate import Estimate, Failure, NearbyFit, mean
 from jaxval.engine.estimators.mixture import MixtureLikelihood
 from jaxval.engine.estimators.nearby import with_bounds_held
 from jaxval.engine.optimise.bfgs import BfgsState, Objective, advanced, maximised, maximised_on_host
+from jaxval.engine.optimise.differences import Scored, by_differences, scored
 from jaxval.engine.optimise.identification import diagnose, flat_directions, fragile_support
 from jaxval.engine.optimise.newton import Bounds, Optimum, Point, feasible, free_directions, inverse_root
-from jaxval.numerics.compiling import brief_program, quick_program
+from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.linalg import generalised_inverse
 from jaxval.numerics.terms import TermFunction
 from jaxval.numerics.trees import Array, pytree, static
@@ -29,7 +31,6 @@ from jaxval.numerics.tuned.tricks import target
 _ZERO = 1e-11  # a variance on its bound, but for rounding
 _LEAST_SHARE = 1e-3  # of the logistic in an answer's noise, below which the variances count as infinite
 _START_NOISE = 0.4  # about what the starting variances add to an answer's, over the logistic's
-_DIFFERENCE = 2e-8  # of a standard error from one respondent
 # A search of similar data ends with a step that is this short in standard errors: its squared length, and its most in
 # any mean or SD. The step is still taken, which leaves about a tenth of it.
 _NEAR_GAIN = 0.1
@@ -39,7 +40,7 @@ _PROBE = 1e-4  # standard errors
 _PIVOT_SCALE = 1e3  # times the sweep's own tolerance
 
 
-class Smooth(TermFunction, Protocol):
+class Smooth(TermFunction, Scored, Protocol):
     """One term a respondent, smooth in the variances."""
 
     @property
@@ -51,13 +52,9 @@ class Smooth(TermFunction, Protocol):
 
     def in_variances(self) -> Self: ...
 
-    def scored(self, params: Array) -> tuple[Array, Array]:
-        """The terms, and their Jacobian."""
-
     def rough_information(self, params: Array, weights: Array) -> Array: ...
 
 
-_scored = brief_program(lambda terms, params: terms.scored(params))
 _rough_information = quick_program(lambda terms, params, weights: terms.rough_information(params, weights))
 
 
@@ -65,14 +62,9 @@ def _summed(weights: Array, values: Array, scores: Array) -> tuple[Array, Array]
     return weights @ values, weights @ scores
 
 
-def by_differences(terms: Smooth, totals: np.ndarray, at: np.ndarray, steps: np.ndarray) -> Point:
-    """With the information from a forward step in each parameter."""
-    terms = jax.device_put(terms)
-    values, scores = jax.device_get(_scored(terms, at))
-    gradient = totals @ scores
-    changes = np.array([totals @ np.asarray(_scored(terms, at + step)[1]) - gradient for step in np.diag(steps)])
-    information = -changes / steps[:, None]
-    return Point(at, float(totals @ values), gradient, (information + information.T) / 2, scores)
+@dataclass(frozen=True)
+class VarianceEstimate(Estimate):
+    totals: np.ndarray = field(kw_only=True)  # under which it was fitted
 
 
 @pytree
@@ -141,7 +133,7 @@ class VarianceSearch:
         terms = jax.device_put(self.terms)
 
         def plain(params: np.ndarray) -> tuple[Array, Array]:
-            return _summed(weights / self.unit, *jax.device_get(_scored(terms, params)))
+            return _summed(weights / self.unit, *jax.device_get(scored(terms, params)))
 
         return self._ended(maximised_on_host(functools.partial(self.units.objective, plain), self.first, self.bounds))
 
@@ -324,14 +316,18 @@ class VarianceLikelihood(MixtureLikelihood):
     def _first_peak(self, totals: np.ndarray, unit: float) -> tuple[Self, Optimum | Failure]:
         return self, self.maximum(totals, self.start, unit)
 
-    def _in_variances(self, totals: np.ndarray, at: np.ndarray) -> Point:
-        """By differences of the scores: second derivatives would take longer to compile than all the rest."""
-        steps = _DIFFERENCE * np.sqrt(totals.sum() / np.diag(self._reference))
-        return by_differences(self.terms.in_variances(), totals, at, steps)
+    def compile(self) -> None:
+        scored(jax.device_put(self.terms.in_variances()), self._squared(self.start))
+
+    def fit(self, weights: np.ndarray) -> Estimate | Failure:
+        found = super().fit(weights)
+        return found if isinstance(found, Failure) else VarianceEstimate(**vars(found), totals=weights)
 
     def _evaluate(self, totals: np.ndarray, params: np.ndarray, with_scores: bool = True) -> Point:
         """In SDs, by the chain rule."""
-        point = self._in_variances(totals, self._squared(params))
+        point = by_differences(
+            self.terms.in_variances(), totals, self._squared(params), self._reference, np.arange(len(params))
+        )
         jacobian = self._jacobian(params)
         second_order = 2 * point.gradient * (np.arange(len(params)) >= self.terms.means)
         information = point.information * np.outer(jacobian, jacobian) - np.diag(second_order)
@@ -352,7 +348,7 @@ class VarianceLikelihood(MixtureLikelihood):
         return NearbySearch(search.units, search.first, search.bounds, search.unit, errors, self.terms.means)
 
     def replicator(self, estimate: Estimate, weights: np.ndarray) -> VarianceReplicator:
-        at_estimate = jax.device_get(_scored(jax.device_put(self.terms.in_variances()), _searched(estimate).params))
+        at_estimate = jax.device_get(scored(jax.device_put(self.terms.in_variances()), _searched(estimate).params))
         return VarianceReplicator(self.terms, self._nearby(estimate, 1.0), *at_estimate)
 
     def pilot(self, estimate: Estimate, share: float = 1.0) -> VariancePilot:  # type: ignore[override]
@@ -387,10 +383,8 @@ def _searched(estimate: Estimate) -> Point:
 
 
 def _searched_weights(estimate: Estimate) -> np.ndarray:
-    """The weights of a fit: each respondent's influence over what it would be with a weight of 1."""
-    assert estimate.point is not None
-    unweighted = np.linalg.norm(np.asarray(estimate.point.scores) @ estimate.covariance, axis=1)
-    return np.asarray(np.linalg.norm(estimate.influence, axis=1) / np.where(unweighted > 0, unweighted, 1.0))
+    assert isinstance(estimate, VarianceEstimate)
+    return estimate.totals
 
 
 def _flat(point: Point, totals: np.ndarray) -> Failure | None:

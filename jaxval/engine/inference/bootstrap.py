@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxval.engine.estimators.estimate import Estimate, Estimator, Replicator
+from jaxval.engine.estimators.estimate import Estimate, Estimator, Replicator, mean_weight
 from jaxval.engine.estimators.replicators import ORDINARY_FIT_COST, Deferred
 from jaxval.engine.inference.resample import Resampler
 from jaxval.engine.optimise.identification import spans
@@ -18,6 +18,7 @@ from jaxval.engine.run.batches import Arrays
 from jaxval.engine.run.devices import accelerator_memory, batch_size_in, even_batch, planned_memory
 from jaxval.numerics.compiling import Program, batch_program, brief_program, quick_program
 from jaxval.numerics.padding import rounded_up
+from jaxval.numerics.threads import on_every_core
 from jaxval.numerics.trees import Array
 from jaxval.options.run import Running
 
@@ -25,6 +26,7 @@ CONVERGED = 0
 RESCUED = 1
 FAILED = 2
 _BATCHES_A_CALL = 16
+_HELD = 1e-9  # of the largest standard error: a parameter with less is held by a bound
 _LEAST_LANES = 16
 _REGISTER = 4  # replicates that fill a vector register
 _MOST_NUMBERS = 16_000_000  # in a batch that is widened to fill one
@@ -166,6 +168,34 @@ class BootstrapWork:
             return {name: np.concatenate([each[name] for each in batches]) for name in batches[0]}
 
         return run
+
+    def distance_from_refits(self, device: jax.Device, count: int) -> float:
+        """How far the first replicates are from ordinary refits: the most of any parameter, in standard errors."""
+        results = self.bind(device)(0, count)
+        weights = np.asarray(draw_weights(self.resampler, np.arange(count))).T
+        estimator = self.estimators[0]
+        estimate = self.estimates[0]
+        by_hessian = np.sqrt(mean_weight(self.resampler.weights) * np.diag(estimate.covariance))
+        errors = np.maximum(np.linalg.norm(estimate.influence, axis=0), by_hessian)
+        distances = np.zeros(count)
+
+        def compare(index: int) -> None:
+            ordinary = estimator.refit(weights[index], estimate)
+            own = results["params"][index, : len(errors)]
+            if ordinary is None:
+                distances[index] = np.inf
+                return
+            # A spread, or the root of a share, means the same with either sign.
+            apart = np.abs(np.abs(own) - np.abs(ordinary))
+            held = errors < _HELD * errors.max()
+            distances[index] = (apart[~held] / errors[~held]).max(initial=0)
+
+        on_every_core(compare, np.flatnonzero(results["status"] == CONVERGED).tolist())
+        return float(distances.max())
+
+    def defer(self) -> None:
+        """Leave every replicate of the first stage to an ordinary refit."""
+        self.replicators[0] = Deferred(self.estimates[0].params)
 
     def _rescue(self, stage: int, params: np.ndarray, converged: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Refit in place the replicates that are unconverged, or that may have lost all knowledge of a parameter."""

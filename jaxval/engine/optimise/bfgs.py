@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxval.engine.optimise.newton import SUFFICIENT_GAIN, Bounds
+from jaxval.engine.optimise.watching import iterated
 from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.linalg import generalised_inverse
 from jaxval.numerics.trees import Array
@@ -80,6 +81,8 @@ def _multipliers(coupling: Array, slack: Array, held: Array) -> tuple[Array, Arr
 
     Changing all the wrong guesses at once is quick but can cycle. Changing only the first always ends (Murty's rule).
     """
+    if not len(held):
+        return slack, held, jnp.array(True)
 
     def improve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         _, held, _, rounds = state
@@ -138,8 +141,11 @@ def maximised(objective: Objective, state: BfgsState, bounds: Bounds) -> BfgsSta
     return jax.lax.while_loop(lambda at: at.going, lambda at: advanced(at, bounds, *objective(at.trial)), state)
 
 
-def maximised_on_host(objective: Objective, state: BfgsState, bounds: Bounds) -> BfgsState:
-    """The same steps, around an objective that is compiled already."""
-    while state.going:
-        state = jax.device_get(_advance(state, bounds, *objective(state.trial)))
-    return state
+def maximised_on_host(objective: Objective, state: BfgsState, bounds: Bounds, most: int = _MAX_STEPS) -> BfgsState:
+    """The same steps, but at `most` so many, around an objective that is compiled already."""
+
+    def step(at: BfgsState) -> BfgsState:
+        moved: BfgsState = jax.device_get(_advance(at, bounds, *objective(at.trial)))
+        return moved
+
+    return iterated(step, state, lambda at: at.going and at.steps < most, lambda at: at.value)

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxval.engine.optimise.newton import SUFFICIENT_GAIN
+from jaxval.engine.optimise.watching import iterated
 from jaxval.numerics.compiling import program
 from jaxval.numerics.trees import Array
 
@@ -129,11 +130,15 @@ def ascend(
     `root @ root.T` should be near the inverse Hessian. A start stops when it expects to gain less than `tolerance`.
     """
     fixed = jax.device_put((terms, totals, root, np.float64(tolerance), starts))
-    searches = unstarted(starts)
-    for _ in range(0, steps, _STEPS_A_CALL):
-        searches = advance(*fixed, searches)
-        if np.asarray(searches.done).all():
-            break
+
+    def step(state: tuple[Array, _LineSearch, Array]) -> tuple[Array, _LineSearch, Array]:
+        return state[0] + _STEPS_A_CALL, jax.block_until_ready(advance(*fixed, state[1])), starts
+
+    def going(state: tuple[Array, _LineSearch, Array]) -> bool:
+        return bool(state[0] < steps and not np.asarray(state[1].done).all())
+
+    first = (np.array(0), unstarted(starts), starts)  # with `starts`, by which a checkpoint knows its search
+    _, searches, _ = iterated(step, first, going, lambda state: -np.asarray(state[1].cost).min())
     return starts + np.asarray(searches.position) @ root.T, -np.asarray(searches.cost)
 
 

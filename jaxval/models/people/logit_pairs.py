@@ -6,7 +6,7 @@ dimensions however many terms vary, and everyone who gave the same answers share
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -73,17 +73,24 @@ class Linearised(NamedTuple):
 
 @pytree
 class PairedLogit(NoQuadrature):
-    """As `MixedLogit`, without draws. If `squared`, the parameters have variances in the place of independent SDs."""
+    """As `MixedLogit`, without draws.
+
+    If `searched`, the parameters have variances in the place of independent SDs, or all of a square L by rows.
+    """
 
     utility: Callable[[Array], Array]
     patterns: Patterns
     spread: Spread = static()
     curved: tuple[int, ...] = static(default=())  # the means in which utilities are not linear; none of them is random
-    squared: bool = static(default=False)
+    searched: bool = static(default=False)
 
     @property
     def means(self) -> int:
         return self.spread.means
+
+    @property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.spread.places
 
     def __call__(self, params: Array) -> Array:
         return take(integrated(*self.utilities(params)), self.patterns.of_respondent)
@@ -105,13 +112,16 @@ class PairedLogit(NoQuadrature):
 
     def _loadings(self, params: Array, slopes: Array) -> Array:
         """Slopes in independent normals, from those in the random terms."""
-        return self.spread.factor(params).T @ slopes if self.spread.correlated else slopes
+        if not self.spread.correlated:
+            return slopes
+        factor = params[self.means :].reshape(slopes.shape[-2], -1) if self.searched else self.spread.factor(params)
+        return factor.T @ slopes
 
     def _variances(self, params: Array) -> Array:
         """Of those normals."""
         if self.spread.correlated:
-            return jnp.ones(self.spread.factor(params).shape[1])
-        return params[self.means :] if self.squared else params[self.means :] ** 2
+            return jnp.ones(len(self.spread.random))
+        return params[self.means :] if self.searched else params[self.means :] ** 2
 
     def utilities(self, params: Array) -> tuple[Array, Array, Array]:
         """The chosen alternatives' advantages: their mean, their slopes in independent normals, and the variances."""
@@ -140,9 +150,10 @@ class PairedLogit(NoQuadrature):
             by_means = by_means.at[place].add(2 * at.variances @ by_slopes)
         if self.spread.correlated:
             slopes = stored(at.by_means[np.array(self.spread.random)]).swapaxes(0, 1)
-            by_spreads = 2 * dot(slopes[:, :, None], found.along_slopes.swapaxes(0, 1))[self.spread.places]
+            by_spreads = 2 * dot(slopes[:, :, None], found.along_slopes.swapaxes(0, 1))
+            by_spreads = by_spreads.reshape(-1, by_means.shape[1]) if self.searched else by_spreads[self.places]
         else:
-            by_spreads = found.by_variance * (1.0 if self.squared else 2 * params[self.means :, None])
+            by_spreads = found.by_variance * (1.0 if self.searched else 2 * params[self.means :, None])
         return take(jnp.concatenate([by_means, by_spreads]).T, self.patterns.of_respondent)
 
     def scored(self, params: Array) -> tuple[Array, Array]:
@@ -162,22 +173,28 @@ class PairedLogit(NoQuadrature):
         return -hessian[back][:, back]
 
     def in_variances(self) -> PairedLogit:
-        return replace(self, squared=True)
+        return replace(self, searched=True)
+
+    in_square = in_variances
 
     @property
     def cost(self) -> int:
         tasks, patterns = self.patterns.answers.shape
         return int(patterns * tasks * (tasks + len(self.spread.random)) // 4)
 
-    def sampled(
-        self, params: np.ndarray, weights: np.ndarray, draws: int, seed: tuple[int, ...]
-    ) -> tuple[float, np.ndarray]:
-        """The log-likelihood and its gradient by importance sampling, with so many draws a respondent. On the host."""
-        pattern = self.patterns.of_respondent
+    def sampled_gradients(
+        self, params: np.ndarray, weights: np.ndarray, draws: int, seeds: Iterable[tuple[int, ...]]
+    ) -> Iterator[np.ndarray]:
+        """By importance sampling on the host, for each seed, with so many draws a respondent."""
         at, covariance, posterior = _normals(self, params)
-        found = sampled(*jax.device_get((at.mean, covariance, posterior)), draws * np.bincount(pattern), seed)
-        scores = _sampled_scores(self, params, at, found.by_mean, found.by_covariance)
-        return float(weights @ found.log_chance[pattern]), weights @ np.asarray(scores)
+        normals = jax.device_get((at.mean, covariance, posterior))
+        for seed in seeds:
+            found = sampled(*normals, draws * np.bincount(self.patterns.of_respondent), seed)
+            yield weights @ np.asarray(_sampled_scores(self, params, at, found.by_mean, found.by_covariance))
+
+    def compile_sampling(self, params: np.ndarray) -> None:
+        at, *others = _normals(self, params)
+        _sampled_scores(self, params, at, np.asarray(at.mean), np.asarray(others[0]))
 
 
 @quick_program

@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from jaxval.cautions import Caution
 from jaxval.engine.estimators.estimate import Estimate, Failure, mean_weight
+from jaxval.engine.estimators.loadings import LoadingLikelihood
 from jaxval.engine.estimators.mixture import MixtureLikelihood
 from jaxval.engine.estimators.monte_carlo import SimulatedLikelihood
 from jaxval.engine.estimators.variances import VarianceLikelihood
 from jaxval.engine.optimise.newton import Bounds
-from jaxval.errors import InputError
+from jaxval.engine.optimise.watching import watcher
+from jaxval.errors import FitError, InputError
 from jaxval.fitted.outcome import check_anchor, outcome_of
 from jaxval.models.people.centred import CentredDraws
 from jaxval.models.people.logit_draws import LogitDraws, LogitUtility, draws_for, seats_of
-from jaxval.models.people.logit_pairs import Propagation
+from jaxval.models.people.logit_pairs import PairedLogit, Propagation
 from jaxval.models.people.normal import Integral, NormalLosses, Spread
 from jaxval.models.people.population import Population
+from jaxval.numerics.sobol import load_sobol
 from jaxval.numerics.terms import Likelihood
+from jaxval.numerics.threads import ahead
 from jaxval.options.declaring import suggestion
 from jaxval.people.identification import require_enough_answers
 from jaxval.people.mixture import fields_of
@@ -40,6 +46,7 @@ _MAX_SPREADS = 600
 # With more pairs than this, draws of the terms are cheaper, and the utilities too correlated to approximate well.
 _MOST_PAIRS = 20
 _PAIRS_A_TERM = 1.6
+_MOST_CORRELATED_DRAWN = 10  # terms; with more, draws take too long, and are used only if they are asked for
 _START_ROOT_ODDS = 0.3  # of random responders
 # Draws are centred again until a climb with them gains less than this in log-likelihood.
 _SETTLED_GAIN = 0.5
@@ -110,7 +117,8 @@ class Integrals:
     @property
     def propagates(self) -> bool:
         """Whether the integral without draws suits this study."""
-        if not self.is_logit or self.spread.correlated:
+        many = len(self.spread.random) > _MOST_CORRELATED_DRAWN and not self.problem.model.spec.mixed_draws
+        if not self.is_logit or (self.spread.correlated and not many):
             return False
         (table,) = self.problem.tables.values()
         short = np.bincount(self._rows).max() <= min(_MOST_PAIRS, _PAIRS_A_TERM * len(self.spread.random))
@@ -119,6 +127,22 @@ class Integrals:
     def propagation(self) -> Propagation:
         utility, task = self._utility
         return Propagation.of(utility, task, self._rows, len(self.problem.people), self.problem.model.main.start({}))
+
+    def without_draws(
+        self, population: Population, start: np.ndarray, bounds: Bounds, information: np.ndarray
+    ) -> VarianceLikelihood | LoadingLikelihood:
+        likelihood = self.likelihood(population)
+        if self.spread.correlated:
+            return LoadingLikelihood.of(likelihood, start, bounds, information)
+        free = self.problem.model.main.free_parameters
+        scaled = tuple(place for place, each in enumerate(free) if each.power == 1 or each.name == "side_a")
+        return replace(VarianceLikelihood.of(likelihood, start, bounds, information), scaled=scaled)
+
+    def compile_ahead(self, population: Population) -> None:
+        """The programs of a fit without draws, on other cores, while the fit of people who are alike is under way."""
+        start = np.r_[self.problem.likelihood_stage.starts[0], np.ones(self.spread.size - self.spread.means)]
+        estimator: Any = self.without_draws(population, start, Bounds.none(len(start)), np.eye(len(start)))
+        ahead(estimator.compile)
 
     def draw_counts(self) -> list[int]:
         asked = self.problem.model.spec.mixed_draws
@@ -185,38 +209,59 @@ class _Search(Integrals):
         fields = fields_of(self.problem, population, estimator, estimate, self.pooled)
         return NormalEstimate(**fields, outcome=outcome_of(self.problem, fields["estimates"]), method=method)
 
-    def propagated(self) -> NormalEstimate | None:
-        """The fit without draws, unless it does not converge or importance sampling finds fault with it."""
-        problem = self.problem
-        spec = problem.model.spec
-        population = self.population(self.propagation())
-        likelihood = self.likelihood(population)
-        free = problem.model.main.free_parameters
-        scaled = tuple(place for place, each in enumerate(free) if each.power == 1 or each.name == "side_a")
-        estimator = replace(VarianceLikelihood.of(likelihood, *self.start), scaled=scaled)
-        result = estimator.fit(problem.weights)
-        if isinstance(result, Failure) and result.cause == "unconverged":
-            return None
-        found = self.found(population, estimator, result, "expectation propagation over each respondent's pairs")
+    def _sampling_error(self, found: NormalEstimate, terms: PairedLogit) -> tuple[float, int]:
+        """The most that importance sampling would move a mean or SD, in standard errors; and the draws it took."""
+        spec = self.problem.model.spec
         estimate = found.estimates[0]
         assert estimate.point is not None
         draws = max(_CHECK_DRAWS, -(-(spec.mixed_draws or 0) // _LEAST_SETS))
+        seeds = ((spec.seed, number + 1) for number in range(_MOST_SETS))
         moves = []
-        for sets in range(1, _MOST_SETS + 1):
-            gradient = likelihood.terms.sampled(estimate.params, problem.weights, draws, (spec.seed, sets))[1]
+        watcher().stage("checking the integrals by importance sampling")
+        for gradient in terms.sampled_gradients(estimate.params, self.problem.weights, draws, seeds):
             moves.append(found.in_errors(estimate.covariance @ (gradient - estimate.point.gradient)))
-            if sets < _LEAST_SETS:
-                continue
+            sets = len(moves)
             moved = np.abs(np.mean(moves, 0))
-            if moved.max() < ENOUGH:
-                found.outcome.notes.append(
-                    f"Importance sampling with {sets * draws:,} draws a respondent would move a mean or SD by up to "
-                    f"{moved.max():.2f} standard errors, so the integrals are accurate. Only this check uses draws."
-                )
-                return found
+            if sets >= _LEAST_SETS and moved.max() < ENOUGH:
+                break
             if sets > _LEAST_SETS + 1 and (moved - 4 * np.std(moves, 0, ddof=1) / np.sqrt(sets)).max() > ENOUGH:
                 break
-        return None
+        return float(moved.max()), sets * draws
+
+    def propagated(self, population: Population) -> NormalEstimate | None:
+        """The fit without draws, unless it does not converge or importance sampling finds fault with it.
+
+        Many correlated terms would take too long with draws, so there the first is an error and the second a warning.
+        """
+        method = "expectation propagation over each respondent's pairs"
+        estimator = self.without_draws(population, *self.start)
+        terms: Any = estimator.terms
+        ahead(functools.partial(terms.compile_sampling, estimator.start))
+        ahead(load_sobol)
+        watcher().stage(f"searching, by {method}")
+        result = estimator.fit(self.problem.weights)
+        if isinstance(result, Failure) and self.spread.correlated:
+            raise FitError(
+                f"The covariance of {len(self.spread.random)} random terms cannot be estimated from these answers: the "
+                "search found no single peak. Give a low --mixed-rank, such as 2, name fewer --mixed-terms, or use "
+                "--mixed independent."
+            )
+        if isinstance(result, Failure) and result.cause == "unconverged":
+            return None
+        found = self.found(population, estimator, result, method)
+        moved, draws = self._sampling_error(found, terms)
+        check = (
+            f"Importance sampling with {draws:,} draws a respondent would move a mean or SD by up to {moved:.2f} "
+            "standard errors"
+        )
+        if moved < ENOUGH:
+            found.outcome.notes.append(f"{check}, so the integrals are accurate. Only this check uses draws.")
+        elif self.spread.correlated:
+            remedy = "Give a lower --mixed-rank, name fewer --mixed-terms, or give --mixed-draws (slow)."
+            found.outcome.warnings.append(Caution("integration", f"The integrals are rough. {check}. {remedy}"))
+        else:
+            return None
+        return found
 
     def _centred(self, population: Population, start: np.ndarray) -> tuple[Population, np.ndarray]:
         """Climb, and centre the draws again, until they suit the point that is reached.
@@ -243,11 +288,13 @@ class _Search(Integrals):
         for draws in self.draw_counts():
             population = self.population(self.drawn(draws, 0, start))
             method = f"{draws:,} scrambled Sobol draws a respondent"
+            watcher().stage(f"searching, with {method}")
             if not self.is_logit:
                 population, start = self._centred(population, start)
                 method += ", around their own posterior"
             estimator = SimulatedLikelihood.of(self.likelihood(population), start, bounds, information)
             found = self.found(population, estimator, estimator.fit(weights), method)
+            watcher().stage("checking that the draws are enough")
             others = (self.likelihood(self.population(self.drawn(draws, more, start))).terms for more in (1, 2, 3))
             move, gain = estimator.with_more_draws(others, found.estimates[0], weights)
             moved = float(np.abs(found.in_errors(move)).max())
@@ -278,10 +325,13 @@ def estimate(problem: Problem) -> NormalEstimate:
     check(problem)
     model = problem.model
     integrals = Integrals(problem, spread_of(problem))
+    without_draws = integrals.population(integrals.propagation()) if integrals.propagates else None
+    if without_draws:
+        integrals.compile_ahead(without_draws)
     pooled = problem.estimate()
     check_anchor(Uncertainty(model, outcome_of(problem, pooled).estimates, "delta"), final=False)
     search = _Search(problem, integrals.spread, pooled)
-    found = (search.propagated() if search.propagates else None) or search.simulated()
+    found = (search.propagated(without_draws) if without_draws else None) or search.simulated()
     found.outcome.warnings.extend(found.warnings())
     if model.spec.coding != "level":
         found.outcome.notes.append("SDs are of each level's whole loss, whatever the --coding.")

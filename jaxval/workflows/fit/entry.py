@@ -25,7 +25,7 @@ from jaxval.options.run import Running
 from jaxval.options.signatures import takes
 from jaxval.options.spec import Spec
 from jaxval.options.thresholds import Thresholds
-from jaxval.people.estimated import Additions, Reportable
+from jaxval.people.estimated import Additions, Estimated, Reportable
 from jaxval.people.search import check, estimate
 from jaxval.problem.own_code import code_digest
 from jaxval.problem.problem import Problem
@@ -33,6 +33,7 @@ from jaxval.results.result import plain_options, provenance
 from jaxval.resuming import Checkpoints
 from jaxval.workflows.delivery import Delivery, errors_noting
 from jaxval.workflows.fit.exclusions import with_exclusion_effects, without_excluded
+from jaxval.workflows.fit.progress import showing_progress
 
 
 @takes(Spec, Thresholds, Reading, Running)
@@ -59,7 +60,8 @@ def fit(
     sources = take_tables(options, tto=tto, dce=dce, rank=rank, risk=risk, sg=sg, stacked=stacked)
     spec, thresholds, reading, running = split_options(options, Spec, Thresholds, Reading, Running)
     for name in ("scheduler", "checkpoint"):
-        if getattr(running, name) is not None and not (spec.bootstrap or spec.bayes):
+        resumes = name == "checkpoint" and spec.is_mixture
+        if getattr(running, name) is not None and not (spec.bootstrap or spec.bayes or resumes):
             raise InputError(f"{flag_name(name)} serves the bootstrap. Give --bootstrap N, or leave it out.")
     delivery = Delivery(out)
     study = read_study(sources, spec, reading)
@@ -98,9 +100,20 @@ def check_model(problem: Problem, running: Running) -> None:
     require_room_for_replicates(problem)
 
 
+def _own_code(problem: Problem) -> str:
+    return code_digest(problem.model.main, problem.tables, problem.model.anchoring and problem.stages)
+
+
 def bootstrap_checkpoint(problem: Problem, checkpoints: Checkpoints) -> Checkpoint | None:
-    code = code_digest(problem.model.main, problem.tables, problem.model.anchoring and problem.stages)
-    return checkpoints.open("bootstrap", problem.fingerprint, problem.model.spec, code=code)
+    return checkpoints.open("bootstrap", problem.fingerprint, problem.model.spec, code=_own_code(problem))
+
+
+def _watched_estimate(problem: Problem, running: Running, checkpoints: Checkpoints) -> Estimated:
+    """A model in which people are alike is fitted too soon to need watching."""
+    if not problem.model.spec.is_mixture:
+        return estimate(problem)
+    with showing_progress(problem, _own_code(problem), running, checkpoints):
+        return estimate(problem)
 
 
 def fit_study(study: Study, spec: Spec, running: Running, checkpoints: Checkpoints) -> Fit:
@@ -113,9 +126,9 @@ def fit_study(study: Study, spec: Spec, running: Running, checkpoints: Checkpoin
     elif spec.bootstrap:
         checkpoint = bootstrap_checkpoint(problem, checkpoints)
         compile_bootstrap_ahead(problem, running)
-        found = estimate(problem).bootstrapped(running, checkpoint)
+        found = _watched_estimate(problem, running, checkpoints).bootstrapped(running, checkpoint)
     else:
-        found = estimate(problem)
+        found = _watched_estimate(problem, running, checkpoints)
     mean = finish(problem, found.mean_model())
     result = _with_additions(mean, found.additions(mean))
     return with_design_effect(result, problem, found.pooled) if found.pooled else result
