@@ -24,6 +24,7 @@ NAMES = (
     "design",
     "mixed",
     "mixed_norway",
+    "lives",
     "bayes",
     "bayes_norway",
     "commands",

@@ -54,20 +54,29 @@ def _write_choices(data: Path, folder: Path, random: list[str]) -> None:
 
 
 def _against_peers(data: Path, out: Path, own: Ran, random: list[str], limit: float, tolerance: float) -> list[Figure]:
-    """`own` wrote its fit to `out`. The `tolerance`, in standard errors, allows for the peers' simulation error."""
-    folder = out.parent
-    _write_choices(data, folder, random)
+    """`own` wrote its fit to `out`."""
+    _write_choices(data, out.parent, random)
     means = pd.read_csv(out / "parameters.csv", index_col="term").loc[TERMS]
+    return against_peers(f"Mixed logit of Norway, {len(random)} random terms", out.parent, own, means, limit, tolerance)
+
+
+def against_peers(
+    model: str, folder: Path, own: Ran, means: pd.DataFrame, limit: float, tolerance: float
+) -> list[Figure]:
+    """Each peer fits the folder's choices.npz. The `tolerance`, in standard errors, allows for simulation error."""
     figures = []
     for peer in FITS:
         if importlib.util.find_spec(peer) is None:
             raise SystemExit(f"{peer} is not installed. Install the bench extra.")
-        title = f"Mixed logit of Norway, {len(random)} random terms, against {peer}: whole command"
+        title = f"{model}, against {peer}: whole command"
         ran = run_process([sys.executable, "-m", "benchmarks.peers.mixed_logits", peer, DRAWS], folder, limit)
         detail = f"a lower bound: {own.seconds:.1f} s, and the peer was stopped at {limit:g} s"
         if ran.finished:
             found = json.loads((folder / "found.json").read_text())
-            apart = float(((found["params"][: len(TERMS)] - means["estimate"]).abs() / means["se"]).max())
+            theirs = np.array(found["params"][: len(means)])
+            if means.index[-1] == "theta":  # the worth of a year, in which the losses are measured
+                theirs[:-1] /= theirs[-1]
+            apart = float(((theirs - means["estimate"]).abs() / means["se"]).max())
             require_equal(f"{title}, in standard errors", apart, tolerance)
             detail = (
                 f"{own.seconds:.1f} s against {ran.seconds:.0f} s and {ran.gigabytes:.1f} GB with {DRAWS} draws; "

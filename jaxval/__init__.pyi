@@ -504,6 +504,7 @@ def draw_study(
     labels: str | Iterable[str] = (),
     mixed: Literal["independent", "correlated"] | None = None,
     mixed_terms: str | Iterable[str] = (),
+    mixed_rank: int | None = None,
     mixed_draws: int | None = None,
     classes: int | str | Iterable[int] = (),
     scale_classes: int | None = None,
@@ -598,6 +599,8 @@ def draw_study(
         Each person has their own normal losses: for choices, the panel mixed logit.
     mixed_terms : str | Iterable[str], default ()
         The losses that differ between people. Default: all.
+    mixed_rank : int | None, default None
+        With `mixed` correlated: how many common factors make the covariance. Default: all.
     mixed_draws : int | None, default None
         Quasi-random draws a respondent. Default: raised until there are enough.
     classes : int | str | Iterable[int], default ()
@@ -832,6 +835,7 @@ def fit(
     labels: str | Iterable[str] = (),
     mixed: Literal["independent", "correlated"] | None = None,
     mixed_terms: str | Iterable[str] = (),
+    mixed_rank: int | None = None,
     mixed_draws: int | None = None,
     classes: int | str | Iterable[int] = (),
     scale_classes: int | None = None,
@@ -949,6 +953,8 @@ def fit(
         Each person has their own normal losses: for choices, the panel mixed logit.
     mixed_terms : str | Iterable[str], default ()
         The losses that differ between people. Default: all.
+    mixed_rank : int | None, default None
+        With `mixed` correlated: how many common factors make the covariance. Default: all.
     mixed_draws : int | None, default None
         Quasi-random draws a respondent. Default: raised until there are enough.
     classes : int | str | Iterable[int], default ()
@@ -1267,6 +1273,7 @@ def simulate(
     labels: str | Iterable[str] = (),
     mixed: Literal["independent", "correlated"] | None = None,
     mixed_terms: str | Iterable[str] = (),
+    mixed_rank: int | None = None,
     mixed_draws: int | None = None,
     classes: int | str | Iterable[int] = (),
     scale_classes: int | None = None,
@@ -1386,6 +1393,8 @@ def simulate(
         Each person has their own normal losses: for choices, the panel mixed logit.
     mixed_terms : str | Iterable[str], default ()
         The losses that differ between people. Default: all.
+    mixed_rank : int | None, default None
+        With `mixed` correlated: how many common factors make the covariance. Default: all.
     mixed_draws : int | None, default None
         Quasi-random draws a respondent. Default: raised until there are enough.
     classes : int | str | Iterable[int], default ()
@@ -1593,6 +1602,7 @@ def validate(
     labels: str | Iterable[str] = (),
     mixed: Literal["independent", "correlated"] | None = None,
     mixed_terms: str | Iterable[str] = (),
+    mixed_rank: int | None = None,
     mixed_draws: int | None = None,
     classes: int | str | Iterable[int] = (),
     scale_classes: int | None = None,
@@ -1701,6 +1711,8 @@ def validate(
         Each person has their own normal losses: for choices, the panel mixed logit.
     mixed_terms : str | Iterable[str], default ()
         The losses that differ between people. Default: all.
+    mixed_rank : int | None, default None
+        With `mixed` correlated: how many common factors make the covariance. Default: all.
     mixed_draws : int | None, default None
         Quasi-random draws a respondent. Default: raised until there are enough.
     classes : int | str | Iterable[int], default ()

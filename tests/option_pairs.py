@@ -67,7 +67,7 @@ PICKS = settings(bws_model=["paired", "marginal"], position_constants=True)
 ERRORS = settings(se="hessian", bootstrap=20, strata="group", interval=["delta", "bca"], seed=1, diagnose=True)
 MIXTURES = settings(
     classes=2, scale_classes=2, membership_by="group", random_responders=True, class_starts=2, bayes=True
-) + settings(mixed="independent", mixed_terms="a3", mixed_draws=32)
+) + settings(mixed="independent", mixed_terms="a3", mixed_draws=32, mixed_rank=1)
 SCREENS = settings(exclude="tto-all-same")
 
 # These name what is done anyway with some tables and options, so they are obeyed even where they change nothing.

@@ -62,6 +62,8 @@ class BuildOptions(TypedDict, total=False):
     """Each person has their own normal losses: for choices, the panel mixed logit."""
     mixed_terms: str | Iterable[str]
     """The losses that differ between people. Default: all."""
+    mixed_rank: int | None
+    """With `mixed` correlated: how many common factors make the covariance. Default: all."""
     mixed_draws: int | None
     """Quasi-random draws a respondent. Default: raised until there are enough."""
     classes: int | str | Iterable[int]

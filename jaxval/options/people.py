@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from jaxval.options.conflicts import refuse
 from jaxval.options.declaring import Options, integer, one_of, option, several, switch
 
 
@@ -20,6 +21,9 @@ class Heterogeneity(Options):
         "Each person has their own normal losses: for choices, the panel mixed logit.",
     )
     mixed_terms: tuple[str, ...] = option((), several(), "The losses that differ between people. Default: all.")
+    mixed_rank: int | None = option(
+        None, integer(1, 100), "With --mixed correlated: how many common factors make the covariance. Default: all."
+    )
     mixed_draws: int | None = option(
         None, integer(16, 65536), "Quasi-random draws a respondent. Default: raised until there are enough."
     )
@@ -30,6 +34,10 @@ class Heterogeneity(Options):
     membership_by: tuple[str, ...] = option((), several(), "Respondent columns that predict their class.")
     random_responders: bool = option(False, switch, "Add a class of people who answer at random.")
     class_starts: int | None = option(None, integer(1, 10_000), "Random starts for each class count. Default: 16.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        refuse({"--mixed-rank needs --mixed correlated.": bool(self.mixed_rank) and self.mixed != "correlated"})
 
     @property
     def is_mixture(self) -> bool:

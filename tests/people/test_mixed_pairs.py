@@ -21,6 +21,7 @@ from jaxval.models.people.normal import Spread
 from jaxval.numerics import propagation
 from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.propagation import covariance_of, integrated, log_chance, propagated, sampled
+from jaxval.numerics.trees import pytree
 from jaxval.options.reading import Reading
 from jaxval.options.spec import Spec
 from jaxval.people.search import estimate
@@ -198,6 +199,74 @@ def test_norways_pilot_gives_the_estimate_and_errors_of_an_ordinary_fit(norway):
     np.testing.assert_allclose(np.sqrt(np.diag(near.covariance)), errors, rtol=0.05)
     sandwich = np.linalg.norm(near.scores @ near.bread, axis=0)
     np.testing.assert_allclose(sandwich, np.linalg.norm(ordinary.influence, axis=0), rtol=0.05, atol=1e-9)
+
+
+@pytree
+class Bent:
+    """Utilities whose slopes in the first three means depend on the fourth, as they do on a discount rate."""
+
+    attributes: np.ndarray
+
+    def __call__(self, means):
+        return self.attributes @ means[:3] * jax.numpy.exp(means[3] * self.attributes.sum(2))
+
+
+@pytest.mark.parametrize("spread", [Spread(4, (0, 2)), Spread(4, (0, 1, 2), correlated=True, rank=2)], ids=str)
+def test_scores_match_differences_and_jaxs_gradient(ragged, spread):
+    terms = PairedLogit(Bent(*ragged[0].utility.args), ragged[0].patterns, spread, curved=(3,))
+    params = np.random.default_rng(0).uniform(0.2, 0.9, spread.size)
+    both = quick_program(lambda terms, at: (*terms.scored(at), jax.grad(lambda at: terms(at).sum())(at)))
+    with computing_on(None):
+        _, scores, gradient = jax.device_get(both(terms, params))
+        moved = [
+            [np.asarray(both(terms, params + way * step)[0]) for way in (1, -1)] for step in np.eye(len(params)) / 1e5
+        ]
+    np.testing.assert_allclose(scores.T, [(up - down) / 2e-5 for up, down in moved], atol=1e-8)
+    np.testing.assert_allclose(scores.sum(0), gradient, atol=1e-11)
+
+
+def of_one_factor(apart, people=1500):
+    """Simulated: four losses that rise and fall together, each with an SD `apart` from that; and six pairs."""
+    rng = np.random.default_rng(1)
+    loadings = np.array([0.9, 0.6, -0.7, 0.8])
+    own = 1.0 + rng.normal(size=(people, 1)) * loadings + apart * rng.normal(size=(people, 4))
+    levels = rng.integers(2, size=(people, 6, 2, 4))
+    levels[..., 1, 0] ^= (levels[..., 0, :] == levels[..., 1, :]).all(-1)
+    loss = np.einsum("ptsk,pk->pts", levels, own)
+    states = ((levels + 1) @ [1000, 100, 10, 1]).reshape(-1, 2)
+    choice = np.where(loss[..., 1] - loss[..., 0] + rng.logistic(size=(people, 6)) > 0, "A", "B").ravel()
+    table = {"respondent": np.arange(people).repeat(6), "state_a": states[:, 0], "state_b": states[:, 1]}
+    return pd.DataFrame({**table, "choice": choice}), np.hypot(loadings, apart)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::jaxval.JaxvalWarning")
+@pytest.mark.parametrize("rank", [None, 1])
+def test_correlated_terms_without_draws_agree_with_draws(rank, monkeypatch):
+    table, sds = of_one_factor(0.0 if rank else 0.7)
+    options = {"instrument": "a=2,b=2,c=2,d=2", "mixed": "correlated", "mixed_rank": rank, "quiet": True}
+    drawn = jaxval.fit(dce=table, mixed_draws=512, **options)
+    monkeypatch.setattr("jaxval.people.normal.search._MOST_CORRELATED_DRAWN", 3)
+    fit = jaxval.fit(dce=table, **options)
+    found = fit.parameters
+    assert "expectation propagation" in fit.summary() and "Sobol" in drawn.summary()
+    assert ((found["estimate"] - np.r_[np.ones(4), sds]).abs() < 3.5 * found["se"]).all()
+    # Each integral is held to a quarter of a standard error.
+    assert ((found["estimate"] - drawn.parameters["estimate"]).abs() < found["se"] / 2).all()
+    np.testing.assert_allclose(found["se"], drawn.parameters["se"], rtol=0.15)
+    correlations = fit.tables["correlations"]["estimate"]
+    assert list(np.sign(correlations)) == [1, -1, -1, 1, 1, -1]
+    assert np.allclose(correlations.abs(), 1) == (rank == 1)
+
+
+def test_a_rank_needs_correlated_terms_and_enough_of_them():
+    table = two_terms(1, 20, 0)
+    for options, message in [
+        ({"mixed": "independent"}, "needs --mixed correlated"),
+        ({"mixed": "correlated"}, "the 2 random"),
+    ]:
+        with pytest.raises(jaxval.InputError, match=message):
+            jaxval.fit(dce=table, instrument="pain=2,mood=2", mixed_rank=3, **options)
 
 
 def two_terms(sd, people, seed):

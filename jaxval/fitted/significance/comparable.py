@@ -57,7 +57,7 @@ OF_NO_BEARING = frozenset(
         *("form", "coding", "terms", "fix", "merge", "monotone", "estimator"),
         *("heteroskedastic", "random_intercept", "random_scale", "noise_by", "rank_variance", "weighting"),
         *("discounting", "discount_tto", "dead_constant", "categorical_duration", "level_effects"),
-        *("side_constant", "position_constants"),
+        *("side_constant", "position_constants", "mixed_rank"),
         *("shift_by", "scale_by", "labels", "membership_by", "mixed_terms", "mixed_draws", "class_starts"),
         *("mapping_degree", "mapping_shape", "state_means", "worst_se"),
         *("diagnose", "se", "bootstrap", "strata", "interval", "seed"),

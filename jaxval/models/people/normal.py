@@ -32,12 +32,13 @@ class Spread:
     means: int
     random: tuple[int, ...]
     correlated: bool = False
+    rank: int | None = None  # if given, only so many columns of L are free, and the others are zero
 
     @property
     def places(self) -> tuple[np.ndarray, np.ndarray]:
         """The row and column in L of each of its parameters."""
         row, column = np.tril_indices(len(self.random)) if self.correlated else np.diag_indices(len(self.random))
-        return row, column
+        return row[column < (self.rank or len(row))], column[column < (self.rank or len(row))]
 
     @property
     def size(self) -> int:

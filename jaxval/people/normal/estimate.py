@@ -29,7 +29,8 @@ def _zero_warnings(names: list[str], none: np.ndarray, tied: np.ndarray) -> list
         "The variance is at zero for {}: people do not seem to differ there, and the intervals of those SDs are rough "
         "(a bootstrap's are too narrow). Name the other terms in --mixed-terms.": none,
         "The covariance matrix is singular: the variance of {} is at zero once the earlier terms are known. Errors of "
-        "SDs and correlations do not hold. Name fewer --mixed-terms, or use --mixed independent.": tied,
+        "SDs and correlations do not hold. Give a lower --mixed-rank, name fewer --mixed-terms, or use --mixed "
+        "independent.": tied,
     }
     return [
         Caution("zero-variance", text.format(", ".join(np.array(names)[flags])))
@@ -105,7 +106,7 @@ class NormalEstimate(Mixture):
         errors = np.sqrt(mean_weight(self.problem.weights) * np.diag(own.covariance)[self._spreads])
         small = np.abs(own.params[self._spreads]) < AT_ZERO * errors
         none = np.bincount(row, ~small) == 0
-        return none, small[row == column] & ~none
+        return none, (np.bincount(row, small & (row == column)) > 0) & ~none
 
     def logistic_share(self) -> tuple[float, float]:
         """The logistic's share of the variance between two alternatives' utilities, and its standard error."""
@@ -145,8 +146,9 @@ class NormalEstimate(Mixture):
         names = np.array(self.losses.names)
         first, *others = self.problem.model.main.joint.responses
         model = "panel mixed logit" if first.is_logit and not others else "mixed model"
+        rank = f" of rank {self.losses.spread.rank}" if self.losses.spread.rank else ""
         words = (
-            f"People: {model} with {len(names)} {mean.spec.mixed} normal terms, by {self.method}. "
+            f"People: {model} with {len(names)} {mean.spec.mixed} normal terms{rank}, by {self.method}. "
             "Losses are their means, and any anchor is applied to those."
         )
         tables = {}

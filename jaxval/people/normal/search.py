@@ -70,9 +70,16 @@ def spread_of(problem: Problem) -> Spread:
     if not losses:
         raise InputError("--mixed: every loss is fixed, so none can differ between people. Free at least one.")
     random = sorted({losses[name.lower()] for name in spec.mixed_terms} or losses.values())
-    spread = Spread(len(free), tuple(random), spec.mixed == "correlated")
+    if (spec.mixed_rank or 0) > len(random):
+        raise InputError(
+            f"--mixed-rank {spec.mixed_rank} is more than the {len(random)} random terms. Give a lower one."
+        )
+    spread = Spread(len(free), tuple(random), spec.mixed == "correlated", spec.mixed_rank)
     if (spreads := spread.size - spread.means) > _MAX_SPREADS:
-        raise InputError(f"--mixed: {spreads:,} spreads are too many; the limit is {_MAX_SPREADS}. Use --mixed-terms.")
+        raise InputError(
+            f"--mixed: {spreads:,} spreads are too many; the limit is {_MAX_SPREADS}. "
+            "Use --mixed-terms or --mixed-rank."
+        )
     return spread
 
 
@@ -238,7 +245,7 @@ class _Search(Integrals):
         terms: Any = estimator.terms
         ahead(functools.partial(terms.compile_sampling, estimator.start))
         ahead(load_sobol)
-        watcher().stage(f"searching, by {method}")
+        watcher().stage("searching, without draws")
         result = estimator.fit(self.problem.weights)
         if isinstance(result, Failure) and self.spread.correlated:
             raise FitError(
@@ -288,7 +295,7 @@ class _Search(Integrals):
         for draws in self.draw_counts():
             population = self.population(self.drawn(draws, 0, start))
             method = f"{draws:,} scrambled Sobol draws a respondent"
-            watcher().stage(f"searching, with {method}")
+            watcher().stage(f"searching, with {draws:,} draws a respondent")
             if not self.is_logit:
                 population, start = self._centred(population, start)
                 method += ", around their own posterior"

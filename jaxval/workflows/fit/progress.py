@@ -85,9 +85,8 @@ class FitProgress(Watcher):
         self.unsaved[len(self.searches) - 1] = state
         now = time.monotonic()
         if now - self.said_at > max(_SECONDS_BETWEEN_LINES, (now - self.began) / 10):
-            self._say(
-                f"{self.doing}, step {self.steps:,}" + ("" if loglik is None else f", log-likelihood {loglik:,.2f}")
-            )
+            height = "" if loglik is None else f", log-likelihood {loglik:,.2f}"
+            self._say(f"{self.doing}, step {self.steps:,}{height}")
         if now - self.saved_at > _SECONDS_BETWEEN_SAVES:
             self.save()
 
