@@ -47,6 +47,7 @@ class Truth:
     heterogeneity: float = static(default=0.0)
     covariates: Array | None = None  # that predict each respondent's class
     hierarchy: Hierarchy | None = None
+    members: Array | None = None  # each respondent's class, if it is given; one past the last for a random responder
 
     def __call__(self, study: Array) -> dict[str, Columns]:
         """The answers of one study, by kind of table. They depend on the key and the study's number alone."""
@@ -54,7 +55,10 @@ class Truth:
         if len(self.people.centres) == 1:
             return self._answers(self.people.centres[0], key)
         by_class = jax.vmap(self._answers, (0, None))(self.people.centres, key)
-        member = self.people.draw_classes(jax.random.fold_in(key, _CLASS_STREAM), self.respondents, self.covariates)
+        if self.members is None:
+            member = self.people.draw_classes(jax.random.fold_in(key, _CLASS_STREAM), self.respondents, self.covariates)
+        else:
+            member = self.members % len(self.people.centres)
         answers = {}
         for kind, columns in by_class.items():
             own = take(member, self.tables[kind].rows.respondent)
@@ -73,12 +77,16 @@ class Truth:
             shift = draw_effects(effect_key, response, p, rows, self.respondents)
             drawn = response.simulate(answer_key, p, at, rows.tasks, shift)
             if self.people.random_share is not None:
-                careless = random.uniform(careless_key, (self.respondents,)) < self.people.random_share
-                careless = take(careless, rows.respondent)
+                careless = take(self._careless(careless_key), rows.respondent)
                 guessed = response.guess(answer_key, p, at, rows.tasks)
                 drawn = {name: jnp.where(careless, guessed[name].T, column.T).T for name, column in drawn.items()}
             answers[response.kind] = drawn
         return answers
+
+    def _careless(self, key: Array) -> Array:
+        if self.members is not None:
+            return self.members == len(self.people.centres)
+        return random.uniform(key, (self.respondents,)) < self.people.random_share
 
     def _own_params(self, key: Array, params: Array) -> Array:
         """Shape (respondents, parameters)."""

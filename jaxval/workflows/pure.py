@@ -17,8 +17,6 @@ from jaxval.errors import FitError, InputError
 from jaxval.models.likelihood import Builder
 from jaxval.models.parameters import Parameter
 from jaxval.models.people.population import Viewer
-from jaxval.models.rows import Answers
-from jaxval.models.truth import Truth
 from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.terms import TermFunction
 from jaxval.numerics.trees import Array, pytree, static
@@ -27,6 +25,7 @@ from jaxval.problem.problem import Problem, require
 from jaxval.problem.stages.likelihood import LikelihoodStage
 from jaxval.problem.stages.means import MeansStage, means_likelihood
 from jaxval.problem.unused import unused_options
+from jaxval.workflows.pure_draws import drawn
 
 
 @pytree
@@ -42,16 +41,7 @@ class Part:
         return Part(builder, builder.likelihood().terms, builder.totals(weights))
 
 
-def _drawn(builder: Builder, key: Array, params: Array) -> Answers:
-    """`key` is the raw data of a threefry key."""
-    people = builder.population.people(params)
-    basis = builder.converter.basis
-    stored = replace(people, centres=builder.converter.expand(people.centres), moves=people.moves @ basis.T)
-    covariates = builder.population.differences.covariates
-    return Truth(stored, builder.tables, key, builder.joint, builder.respondents, covariates=covariates)(0)
-
-
-_drawn_on_host = quick_program(_drawn)
+_drawn_on_host = quick_program(drawn)
 
 
 @pytree
@@ -110,7 +100,7 @@ class Data:
         parts = []
         for number, (part, at) in enumerate(self._by_part(self._free(params))):
             own = jax.random.fold_in(key, number) if number else key
-            answers |= _drawn(part.builder, jax.random.bits(own, (2,), jnp.uint32), at)
+            answers |= drawn(part.builder, jax.random.bits(own, (2,), jnp.uint32), at)
             parts.append(replace(part, builder=part.builder.around(at)))
         return replace(self, _parts=tuple(parts)).with_answers(answers)
 

@@ -75,6 +75,11 @@ class Pilot:
         converged &= reached & (self.bounds.slack(params) > -_BOUND_TOLERANCE).all()
         return NearbyFit(params, covariance, covariance, summed, converged)
 
+    def maximum(self, terms: TermFunction, totals: Array) -> tuple[Array, Array]:
+        """The estimate alone, and whether it was reached."""
+        fit = self.fit(terms, totals, lambda jacobian: jacobian[:1])
+        return fit.params, fit.converged
+
 
 @pytree
 class NearbySolver:

@@ -21,17 +21,15 @@ from jaxval.models.response import Response
 from jaxval.numerics.compiling import batch_program, program, quick_program
 from jaxval.numerics.terms import TermFunction
 from jaxval.numerics.trees import Array
+from jaxval.numerics.tuned.tricks import Trick, uses
 from jaxval.problem.stages.stage import Changes, Refit
 
 _ROUNDING = 1e-11  # relative to a term's full total
+_WORTH_COMPILING = 16  # folds of a mixture; on a CPU, fewer are quicker with the programs of its own fit
 
 
 def refit_folds(pilot: Pilot, terms: TermFunction, totals: Array, own_terms: bool) -> tuple[Array, Array]:
-    def one(terms: TermFunction, total: Array) -> tuple[Array, Array]:
-        fit = pilot.fit(terms, total, lambda jacobian: jacobian[:1])  # folds need no scores
-        return fit.params, fit.converged
-
-    return jax.vmap(one, (0 if own_terms else None, 0))(terms, totals)
+    return jax.vmap(pilot.maximum, (0 if own_terms else None, 0))(terms, totals)
 
 
 def _logliks(terms: TermFunction, params: Array, totals: Array, own_terms: bool) -> Array:
@@ -91,7 +89,10 @@ class LikelihoodFolds:
         self.row_weights = np.concatenate([weights[table.rows.respondent] for table in tables.values()])
         self.terms, self.by_row = self._by_row(self.present if mixture else {})
         self.full = self.by_row @ (self.row_weights * np.concatenate(list(self.present.values())))
-        self.pilot = estimator.pilot(estimate)
+
+    @functools.cached_property
+    def pilot(self) -> Pilot:
+        return self.estimator.pilot(self.estimate)
 
     def _splits_people(self, kinds: list[str]) -> bool:
         """Whether any fold takes some, but not all, of someone's rows in these tables, or a part of a task."""
@@ -158,7 +159,8 @@ class LikelihoodFolds:
         return params, held_out
 
     def bind(self, size: int) -> Refit:
-        if self.builder.population.is_mixture:
+        few = next(iter(self.changes.values())).shape[1] < _WORTH_COMPILING and uses(Trick.PIECES)
+        if self.builder.population.is_mixture and (few or refitted_singly(self.terms)):
             return self._ordinarily
         if refitted_singly(self.terms):
             return self._singly()

@@ -85,7 +85,7 @@ class TruePeople:
         }
         for name, value in self.log_odds.items():
             if name not in places:
-                raise InputError(f"--truth log_odds:{name} must name a later class, and any column of --membership-by.")
+                raise InputError(f"--truth log_odds:{name} is not one of log_odds:{', log_odds:'.join(places)}.")
             log_odds[places[name]] = value
         return log_odds
 
