@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -71,6 +72,47 @@ def _first_fit(sources: dict[str, Path]) -> Job:
     return job
 
 
+def _first_bootstrap(sources: dict[str, Path]) -> Job:
+    def job() -> np.ndarray:
+        jax.clear_caches()
+        return jaxval.fit(**sources, **HYBRID, bootstrap=1000, quiet=True).parameters["se"].to_numpy()
+
+    return job
+
+
+def _replaced(name: str, job: Job, place: str, plain: Any) -> Figure:
+    """For tuning that has no switch: the time with something plain in its place, over the time with it."""
+    tuned = []
+    untuned = []
+    for _ in range(3):
+        seconds, result = timed(job)
+        tuned.append(seconds)
+        with mock.patch(place, plain):
+            seconds, other = timed(job)
+        untuned.append(seconds)
+    detail = f"{min(tuned):.2f} s with it; {require_equal(name, np.max(np.abs(result - other)), 1e-5)}"
+    return Figure(f"Trick: {name}", min(untuned) / min(tuned), "×", detail=detail)
+
+
+def _without_switches(sources: dict[str, Path]) -> list[Figure]:
+    fit = jaxval.fit(**sources, **HYBRID, bootstrap=100_000, quiet=True)
+
+    def saved() -> np.ndarray:
+        with tempfile.TemporaryDirectory() as folder:
+            fit.save(folder)
+            return pd.read_csv(Path(folder, "replicates.csv"), nrows=100).to_numpy()
+
+    def by_pandas(rows: np.ndarray) -> list[bytes]:
+        return [pd.DataFrame(rows).to_csv(header=False, index=False).encode()]
+
+    first = _first_bootstrap(sources)
+    return [
+        _replaced("own formatting; saving 100,000 replicates", saved, "jaxval.results.storage.rows_text", by_pandas),
+        _replaced("compiling ahead; a first bootstrap", first, "jaxval.fitted.replicates.ahead", lambda job: None),
+        _replaced("brief programs; a first bootstrap", first, "jaxval.fitted.replicates._is_brief", lambda *_: False),
+    ]
+
+
 def _ratios(name: str, prepare: Callable[[], Job], tricks: tuple[Trick, ...], rounds: int) -> list[Figure]:
     """The settings take turns, and each has its best time."""
     jobs = {}
@@ -103,4 +145,5 @@ def run(data: Path) -> list[Figure]:
         *_ratios("national replicates", functools.partial(_replicates, sources, 1024, NATIONAL), RUNNING, ROUNDS),
         *_ratios("simulated studies", functools.partial(_studies, sources), RUNNING, ROUNDS),
         *_ratios("a first fit", functools.partial(_first_fit, sources), COMPILING, rounds=3),
+        *_without_switches(sources),
     ]

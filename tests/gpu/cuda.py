@@ -127,12 +127,12 @@ class _Reached(Exception):
     pass
 
 
-def first_batch(job, memory):
+def first_batch(job, memory, name=""):
     """The first call of a batch program that a job would make on an accelerator with this memory. It is not run."""
     run = Program.__call__
 
     def stop(program, *arguments):
-        if Trick.SERIAL_LOOPS in program.tricks:
+        if Trick.SERIAL_LOOPS in program.tricks and name in getattr(program.function, "__qualname__", ""):
             raise _Reached(Call.of(program, *arguments))
         return run(program, *arguments)
 

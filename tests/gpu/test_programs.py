@@ -10,8 +10,10 @@ import pytest
 import jaxval
 from jaxval.numerics.compiling import program
 from jaxval.numerics.tuned.tricks import forced_tuning
+from jaxval.workflows.simulate import audit
 from tests.families import ANY_VALUE, FAMILIES, INSTRUMENT, LOSSES, draw, fit, simulate, study_of
 from tests.gpu import cuda
+from tests.people import studies
 
 CARD = 16 << 30
 MANY = 1 << 20  # more items than any batch holds
@@ -43,11 +45,15 @@ def faults(call):
 
 
 def check(*jobs, large=(), compared=None):
-    """Each job gives figures, and the first `compared` jobs run tuned too. `large` jobs give batches for a card."""
+    """Each job gives figures, and the first `compared` jobs run tuned too.
+
+    `large` jobs give batches for a card: their first, or the first of the program that is named beside them.
+    """
     with forced_tuning(False):
         with cuda.recorded_calls() as calls:
             untuned = [job() for job in jobs]
-        batches = [cuda.first_batch(job, CARD) for job in large]
+        named = (job if isinstance(job, tuple) else (job, "") for job in large)
+        batches = [cuda.first_batch(job, CARD, name) for job, name in named]
     # The last shape of each program: others differ in the count of quadrature nodes, of rows or of items.
     programs = {call.program.function: call for call in [*calls.values(), *batches]}
     assert programs
@@ -74,14 +80,14 @@ def test_each_familys_fit_bootstrap_simulation_and_cross_validation(name):
     kinds, truth, options = FAMILIES[name]
     tables = study_of(name)
 
-    def studies(count):
+    def simulated(count):
         return simulate(kinds, truth, respondents=120, studies=count, seed=1, **options).quantities[["bias", "rmse"]]
 
     check(
         lambda: replicates(tables, **options),
-        lambda: studies(16),
+        lambda: simulated(16),
         lambda: validation(tables, **options),
-        large=[lambda: fit(tables, bootstrap=MANY, **options), lambda: studies(MANY)],
+        large=[lambda: fit(tables, bootstrap=MANY, **options), lambda: simulated(MANY)],
         compared=None if name in COMPARED_THROUGHOUT else 1,
     )
 
@@ -91,18 +97,44 @@ def test_bounds():
     check(lambda: replicates(tables, monotone=True), large=[lambda: fit(tables, monotone=True, bootstrap=MANY)])
 
 
-@pytest.mark.parametrize("integral", [{"mixed_terms": "a3,c3", "mixed_draws": 64}, {}], ids=["draws", "tasks"])
-def test_the_mixed_logit(integral):
-    tables = draw(["dce"], LOSSES | {"theta": 4}, 400, anchor="worst=-0.2", true_heterogeneity=0.7)
-    options = {"anchor": "worst=-0.2", "mixed": "independent", **integral}
-    check(lambda: replicates(tables, **options), large=[lambda: fit(tables, bootstrap=MANY, **options)])
+# name: (kinds of answer, how people differ, options)
+POPULATIONS = {
+    "mixed logit by draws": ("dce", "normal", {"mixed": "independent", "mixed_terms": "a2,c2", "mixed_draws": 64}),
+    "mixed logit by tasks": ("dce", "normal", {"mixed": "independent"}),
+    "correlated values and random responders": (
+        "tto",
+        "normal random",
+        {"mixed": "correlated", "mixed_terms": "a2,c2", "mixed_draws": 32, "random_responders": True},
+    ),
+    "classes by group, and scale classes": (
+        "tto",
+        "classes scales",
+        {"classes": 2, "scale_classes": 2, "membership_by": "group", "class_starts": 4},
+    ),
+}
 
 
-def test_classes():
-    tto = study_of("mapping")["tto"]
-    tables = {"tto": tto.assign(value=np.where(tto["respondent"] % 3, tto["value"], (1 + tto["value"]) / 2))}
-    options = {"classes": 2, "class_starts": 4}
-    check(lambda: replicates(tables, **options), large=[lambda: fit(tables, bootstrap=MANY, **options)])
+@pytest.mark.parametrize("name", POPULATIONS)
+def test_each_populations_fit_bootstrap_and_simulation(name, monkeypatch):
+    kinds, traits, options = POPULATIONS[name]
+    by_tasks = name.endswith("by tasks")
+    tables = studies.study(kinds, traits, people=1200 if by_tasks else 150, tasks=4 if by_tasks else 14)
+    options = {"instrument": studies.INSTRUMENT, "quiet": True, **ANY_VALUE, **options}
+    options |= {"anchor": "worst=-0.2"} if kinds == "dce" else {}
+    for sample in ("_SAMPLE_OF_ONE_PEAK", "_LEAST_SAMPLE", "_MOST_SAMPLE"):
+        monkeypatch.setattr(audit, sample, 1)
+
+    def simulated(count):
+        result = jaxval.simulate(**tables, studies=count, seed=1, **options)
+        assert any("kept for the studies that a batch could not fit" in note for note in result.notes)
+        return result.quantities[["bias", "rmse"]]
+
+    check(
+        lambda: replicates(tables, **options),
+        lambda: simulated(4),
+        large=[lambda: fit(tables, bootstrap=MANY, **options), (lambda: simulated(MANY), "fit_studies")],
+        compared=1,
+    )
 
 
 def test_the_bayesian_model():

@@ -51,7 +51,7 @@ POPULATIONS = {
     "mixed values": (
         "tto",
         MEANS | {"sigma": 0.15, "sd:a2": 0.25},
-        {"mixed": "independent", "mixed_terms": "a2", "censor": 0.0, "mixed_draws": 32},
+        {"mixed": "independent", "mixed_terms": "a2", "censor": 0.0},
         0.05,
     ),
 }
@@ -116,11 +116,21 @@ def test_a_search_that_does_better_than_the_batches_takes_over(monkeypatch):
 
 
 @pytest.mark.usefixtures("small_sample")
-def test_batches_of_any_size_resume_alike(tmp_path):
-    first = simulated("classes by group", checkpoint=tmp_path)
+def test_batches_of_any_size_resume_alike(tmp_path, monkeypatch):
+    counts = _Bound._counts
+    left = iter(range(6))
+
+    def interrupted(*arguments):
+        if next(left, None) is None:
+            raise KeyboardInterrupt
+        return counts(*arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(_Bound, "_counts", interrupted)
+        simulated("classes by group", checkpoint=tmp_path, workers=1)
     again = simulated("classes by group", checkpoint=tmp_path, batch_size=3)
-    pd.testing.assert_frame_equal(first.quantities, again.quantities)
-    assert any("checkpoint" in note for note in again.notes)
+    assert any("resumed" in note for note in again.notes)
+    pd.testing.assert_frame_equal(simulated("classes by group").quantities, again.quantities)
 
 
 @pytest.mark.parametrize(
