@@ -15,13 +15,17 @@ import numpy as np
 import pandas as pd
 
 import jaxval
+from jaxval.bayes.hierarchical import priors_of
 from jaxval.engine.run.devices import computing_on
 from jaxval.options.declaring import flag_name
 from jaxval.options.reading import Reading
 from jaxval.options.spec import Spec
+from jaxval.options.thresholds import Thresholds
+from jaxval.people.search import unfitted
 from jaxval.problem.problem import Problem
 from jaxval.problem.unused import unused_notes, unused_options
 from jaxval.workflows.fit.entry import read_study
+from jaxval.workflows.fit.exclusions import without_excluded
 from tests.differing import choices, tto_answers
 from tests.families import ANY_VALUE, INSTRUMENT, fit
 
@@ -65,20 +69,20 @@ GIVEN_WORST = settings(anchor="worst=-0.2", worst_se=0.05)
 LIVES = settings(discounting="exponential", dead_constant=True, discount_tto=True)
 PICKS = settings(bws_model=["paired", "marginal"], position_constants=True)
 ERRORS = settings(se="hessian", bootstrap=20, strata="group", interval=["delta", "bca"], seed=1, diagnose=True)
-MIXTURES = settings(
-    classes=2, scale_classes=2, membership_by="group", random_responders=True, class_starts=2, bayes=True
-) + settings(mixed="independent", mixed_terms="a3", mixed_draws=32, mixed_rank=1)
+SEARCHES = settings(classes=[1, 2], random_responders=True, class_starts=2)
+MIXTURES = settings(classes=2, scale_classes=2, membership_by="group", random_responders=True, bayes=True)
+MIXTURES += settings(mixed=["independent", "correlated"], mixed_terms="a3,b3", mixed_draws=32, mixed_rank=1)
 SCREENS = settings(exclude="tto-all-same")
 
 # These name what is done anyway with some tables and options, so they are obeyed even where they change nothing.
-MAY_BE_THE_DEFAULT = settings(interval="delta", pair_weights=["balanced", "none"])
+MAY_BE_THE_DEFAULT = settings(interval="delta", pair_weights=["balanced", "none"], classes=1)
 
 # By study: its tables, and lists of settings within which every pair is tried.
 STUDIES = {
-    "tto": (("tto",), [FORM + PERSON, TTO + GLS + PERSON[:4] + FORM[:2]]),
+    "tto": (("tto",), [FORM + PERSON, TTO + GLS + PERSON[:4] + FORM[:2], MIXTURES + SCREENS + PERSON[:1]]),
     "years": (("traded",), [YEARS + TTO[:2] + GLS]),
     "anchored": (("tto", "dce"), [ANCHORS + TTO + PERSON[1:4] + CHOICE[:1], MAPPINGS, TABLES + TTO[:1]]),
-    "choices": (("dce",), [CHOICE + PERSON + FORM[:1], GIVEN_WORST]),
+    "choices": (("dce",), [CHOICE + PERSON + FORM[:1], GIVEN_WORST, MIXTURES]),
     "durations": (("timed",), [DURATION + CHOICE + PERSON[2:4]]),
     "durations and tto": (("timed", "tto"), [LIVES]),
     "best-worst": (("bws",), [PICKS]),
@@ -98,7 +102,7 @@ def _tables():
     risk = dce.assign(**{f"risk_{side}": generator.choice([0.2, 0.5, 0.9], len(dce)) for side in "ab"})
     risk.loc[::3, "state_b"] = "dead"
     tables = {
-        "tto": tto,
+        "tto": tto.assign(value=tto["value"].mask(tto["respondent"] == 0, 0.5)),
         "dce": dce,
         "traded": tto.drop(columns="value").assign(years=10 * value.abs(), worse_than_dead=value < 0),
         "timed": dce.assign(**{f"years_{side}": generator.choice([1, 4, 10], len(dce)) for side in "ab"}),
@@ -142,10 +146,10 @@ def _read(study):
 
 @functools.cache
 def built(study, chosen):
-    """The encoded answers, the weights, the restricted models and the anchor: all that the estimates follow from."""
+    """The encoded answers, the weights, the models, the anchor and the population: what estimates follow from."""
     spec = Spec(instrument=INSTRUMENT, **dict(chosen))
     with computing_on(None):
-        problem = Problem.build(_read(study), spec)
+        problem = Problem.build(without_excluded(_read(study), spec, Thresholds()), spec)
         model = problem.model
         stages = [stage for stage in (model.main, model.anchoring) if stage]
         bounds = [stage.restriction.bound_matrix for stage in stages]
@@ -153,6 +157,10 @@ def built(study, chosen):
         digest = _digest(problem.tables, problem.weights, model.valuation, bounds, fitted_tto and spec.estimator)
         if model.anchoring or model.means:
             digest += _digest(problem.study.tables["tto"][["lower", "upper", "exposure"]].to_numpy())
+        if spec.is_mixture:
+            digest += _digest(unfitted(problem).builder.population)
+        if spec.bayes:
+            digest += priors_of(problem).to_csv()
     said = (
         *problem.study.warnings,
         *unused_options(problem.study, spec, model.layout),
@@ -197,7 +205,7 @@ def ignored(run, study, group):
 if __name__ == "__main__":
     found = False
     for study in sys.argv[1:] or STUDIES:
-        everything = list(dict.fromkeys(itertools.chain(*STUDIES[study][1], ERRORS, MIXTURES, SCREENS)))
+        everything = list(dict.fromkeys(itertools.chain(*STUDIES[study][1], ERRORS, SEARCHES, MIXTURES, SCREENS)))
         for pair in ignored(fitted, study, everything):
             found = True
             print(f"{study}: {pair} is ignored in silence", flush=True)

@@ -259,3 +259,82 @@ def test_people_who_differ_have_the_fits_likelihood_and_errors_and_can_be_simula
 
     scores = quickly(jax.vmap(score))(jax.random.split(jax.random.key(2), 16))
     assert (np.abs(scores.mean(0)) < 5 * scores.std(0) / np.sqrt(len(scores))).all()
+
+
+@quickly
+def delta_errors(params, data):
+    covariance = arrays.covariance(params, data)
+    jacobians = jax.jacfwd(lambda at: (arrays.parameters(at, data), arrays.values(at, data, LEVELS)))(params)
+    return [jnp.sqrt(jnp.diag(jacobian @ covariance @ jacobian.T)) for jacobian in jacobians]
+
+
+TWO_STAGES = {
+    "worst observed": {"anchor": "worst-observed"},
+    "worst predicted": {"anchor": "worst-predicted", "censor": -0.3},
+    "mapping": {"anchor": "mapping", "mapping_degree": 2, "weights": "weight"},
+    "censored means": {"anchor": "mapping", "mapping_shape": "power", "state_means": "censored", "censor": -0.1},
+    "censored worst": {"anchor": "worst-observed", "state_means": "censored", "censor": -0.3},
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name != "worst observed")) for name in TWO_STAGES]
+)
+def test_a_free_anchor_gives_the_fits_errors(name):
+    tables = {k: table.assign(weight=1 + table["respondent"] % 3) for k, table in families.study_of("mapping").items()}
+    model = build(tables, free_anchor=True, **TWO_STAGES[name])
+    fit = families.fit(tables, **TWO_STAGES[name])
+    assert "fixed-anchor" not in [warning.code for warning in model.warnings] and "tto" in model.data.answers
+    assert list(model.terms) == list(fit.parameters["term"])
+    np.testing.assert_allclose(arrays.values(model.start, model.data, LEVELS), fit.value(STATES)["value"], atol=1e-6)
+    of_parameters, of_values = delta_errors(model.start, model.data)
+    np.testing.assert_allclose(of_parameters, fit.parameters["se"], rtol=1e-5, atol=1e-9)
+    np.testing.assert_allclose(of_values, fit.value(STATES)["se"], rtol=1e-5, atol=1e-9)
+
+
+@pytest.mark.long
+def test_the_covariance_is_the_fits_with_an_sd_and_a_bound():
+    tables = families.draw(
+        ("tto",), LOSSES | {"a2": -0.05, "sigma": 0.2, "intercept_sd_tto": 0.15}, random_intercept="tto"
+    )
+    options = {"monotone": True, "random_intercept": "tto"}
+    fit = families.fit(tables, **options)
+    model = build(tables, **options)
+    assert "on-bound" in [warning.code for warning in fit.warnings]
+    np.testing.assert_allclose(
+        np.nan_to_num(delta_errors(model.start, model.data)[0]), fit.parameters["se"], rtol=1e-5, atol=1e-8
+    )
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "options",
+    [{"censor": -1}, {"anchor": "mapping", "free_anchor": True}, {"scale_classes": 2}],
+    ids=str,
+)
+def test_tasks_without_answers_make_a_model_of_so_many_people(options):
+    model = build(families.tasks_of(("tto", "dce")), respondents=400, **options)
+    assert len(model.respondents) == 400 and "simulated" in [warning.code for warning in model.warnings]
+    assert {kind: len(next(iter(own.values()))) for kind, own in model.data.answers.items()} == {
+        "tto": 2400,
+        "dce": 3200,
+    }
+
+    @quickly
+    def deviates(key):
+        data = arrays.simulate(key, model.start, model.data)
+        params, converged = arrays.maximise(data, model.start)
+        return converged, (params - model.start) / jnp.sqrt(jnp.diag(arrays.covariance(params, data)))
+
+    converged, z = deviates(jax.random.key(0))
+    assert converged and 0.5 < np.abs(z).max() < 4
+
+
+def test_options_that_a_model_of_tasks_cannot_obey_are_named():
+    tasks = families.tasks_of(("tto", "dce"))
+    with pytest.raises(jaxval.InputError, match="free_anchor=True"):
+        build(tasks, respondents=40, anchor="mapping")
+    with pytest.raises(jaxval.InputError, match="no answers to screen"):
+        build(tasks, respondents=40, exclude="tto-all-same")
+    said = build(families.study_of("mapping"), free_anchor=True).warnings
+    assert any("free_anchor had no effect" in text for text in said)
