@@ -86,9 +86,9 @@ def test_the_docs_page_has_what_the_gate_says_of_tables_and_of_pairs(float64):
 def test_the_docs_page_asks_about_every_option_of_a_model():
     asked = {name for options in combinations.EVERY.values() for name in options}
     of_tables = {"instrument", "only", "exclude", "labels", "strata", "seed"}
-    of_search = {"mixed_terms", "mixed_draws", "class_starts", "membership_by"}  # each goes with its population
+    of_populations = {"mixed_terms", "mixed_draws", "mixed_rank", "class_starts", "membership_by"}
     of_sampler = {field.name for field in fields(Sampling)}
-    assert {field.name for field in fields(Spec)} - asked - of_sampler == of_tables | of_search
+    assert {field.name for field in fields(Spec)} - asked - of_sampler == of_tables | of_populations
 
 
 @pytest.mark.long
