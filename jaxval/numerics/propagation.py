@@ -43,7 +43,7 @@ _VARIANCES = (
     21.986785913164834,
 )
 _SWEEPS = 2  # the error is of second order in the sites', and a third sweep changes nothing that matters
-_CACHED_NUMBERS = 24_000  # in the covariances of a piece
+_CACHED_NUMBERS = 56_000  # in the covariances of a piece
 _LEAST_PIECE = 64  # integrals
 _REGISTER = 8  # integrals that fill a vector register
 _WIDENING = 0.5  # of the sites' precisions in a proposal, so that its tails cover the skewed posterior's
@@ -164,6 +164,8 @@ def propagated(mean: Array, covariance: Array) -> Approximation:
 
 def dot(left: Array, right: Array) -> Array:
     """The sum over the first axis of products that broadcast. Written out, it is one loop on a CPU."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return np.einsum("i...,i...->...", left, right)
     if target().tricks:
         return barrier(sum(a * b for a, b in zip(left, right, strict=True)))
     return jax.vmap(jnp.multiply)(left, right).sum(0)
@@ -238,7 +240,8 @@ def log_chance(posterior: Approximation) -> Array:
 
 def covariance_of(slopes: Array, variances: Array) -> Array:
     """Of utilities with these slopes in independent normals."""
-    return dot(barrier(slopes * variances[:, None, None])[:, :, None], slopes)
+    scaled = slopes * variances[:, None, None]
+    return dot((scaled if isinstance(scaled, np.ndarray) else barrier(scaled))[:, :, None], slopes)
 
 
 class Derivatives(NamedTuple):
@@ -367,7 +370,7 @@ def sampled(
         values, vectors = np.linalg.eigh(np.linalg.solve(widened, priors))
         roots = (vectors * np.sqrt(values.clip(0))[:, None])[..., ::-1].copy()  # Sobol's first dimensions are its best
         constants = (tilts * (mean[:, part].T - centres)).sum(1) / 2 - np.linalg.slogdet(widened)[1] / 2
-        points = scrambled_normals((*seed, part[0]), len(part), size, int(draws[part[0]]))
+        points = scrambled_normals((*seed, part[0]), len(part), size, int(draws[part[0]]), coarse=True)
         for own, index in enumerate(part):
             apart = roots[own] @ points[own]
             utility = centres[own][:, None] + apart

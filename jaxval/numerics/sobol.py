@@ -27,25 +27,42 @@ def load_sobol() -> Any:
     return qmc.Sobol
 
 
-def scrambled_normals(seed: tuple[int, ...], integrals: int, dimensions: int, draws: int) -> np.ndarray:
+def _normals_of(digits: np.ndarray) -> np.ndarray:
+    """From the binary digits of uniform points, the first in the lowest bit."""
+    from scipy.special import ndtri
+
+    return np.asarray(ndtri((_reversed_bits(digits) + 0.5) / 2**32))
+
+
+@functools.cache
+def _coarse_normals() -> np.ndarray:
+    """For each first 16 digits, the normal at the middle of the points that have them."""
+    return _normals_of(np.arange(1 << 16, 1 << 17, dtype=np.uint32)).astype(np.float32)
+
+
+def scrambled_normals(
+    seed: tuple[int, ...], integrals: int, dimensions: int, draws: int, *, coarse: bool = False
+) -> np.ndarray:
     """Sobol points as standard normals, shape (integrals, dimensions, draws), in float32 to halve their memory.
 
     Each integral and dimension has its own nested scramble, by Laine and Karras's hash, in which a digit is flipped
-    according to the digits before it. Fewer draws are the first of more.
+    according to the digits before it. Fewer draws are the first of more. `coarse` points have only 16 digits, and
+    are several times quicker to make.
     """
-    from scipy.special import ndtri
-
     points = load_sobol()(dimensions, scramble=False, bits=32).random_base2((draws - 1).bit_length())[:draws]
     digits = _reversed_bits((np.ascontiguousarray(points.T) * 2**32).astype(np.uint32))
     keys = np.random.default_rng(seed).integers(2**32, size=(integrals, 2, dimensions, 1), dtype=np.uint32)
+    if coarse:
+        digits, keys = digits.astype(np.uint16), keys.astype(np.uint16)
     result = np.empty((integrals, dimensions, draws), np.float32)
     step = max(_NUMBERS_AT_ONCE // digits.size, 1)
     for start in range(0, integrals, step):
         key = keys[start : start + step]
         x = digits + key[:, 0]
         for multiplier in _MULTIPLIERS:
-            x ^= x * np.uint32(multiplier)
-        result[start : start + step] = ndtri((_reversed_bits(x ^ key[:, 1]) + 0.5) / 2**32)
+            x ^= x * np.uint32(multiplier).astype(x.dtype)
+        x ^= key[:, 1]
+        result[start : start + step] = _coarse_normals().take(x) if coarse else _normals_of(x)
     return result
 
 

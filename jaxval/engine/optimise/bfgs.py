@@ -148,4 +148,6 @@ def maximised_on_host(objective: Objective, state: BfgsState, bounds: Bounds, mo
         moved: BfgsState = jax.device_get(_advance(at, bounds, *objective(at.trial)))
         return moved
 
+    # The objective may still be compiling on another core, so the steps are compiled meanwhile.
+    _advance(state, bounds, np.float64(0), np.zeros(len(state.params)))
     return iterated(step, state, lambda at: at.going and at.steps < most, lambda at: at.value)

@@ -14,10 +14,15 @@ from jaxval.numerics.threads import on_every_core
 from jaxval.numerics.trees import Array
 
 _STEP = 2e-8  # of a standard error from one respondent, which leaves about a millionth of each error
-_ROWS_A_STEP = 8  # of the Hessian, between which Ctrl-C is heard
+# Rows of the Hessian that are worked out together, before Ctrl-C is heard; fewer if their cost would fill the memory.
+_ROWS_A_STEP = (2, 8)
+_COST_A_STEP = 10_000_000
 
 
 class Scored(Protocol):
+    @property
+    def cost(self) -> int: ...
+
     def scored(self, params: Array) -> tuple[Array, Array]:
         """The terms, and their Jacobian."""
 
@@ -31,6 +36,7 @@ def by_differences(terms: Scored, totals: np.ndarray, at: np.ndarray, reference:
     values, scores = jax.device_get(scored(terms, at))
     gradient = totals @ scores
     steps = _STEP * np.sqrt(totals.sum() / np.diag(reference))
+    rows = int(np.clip(_COST_A_STEP // max(terms.cost, 1), *_ROWS_A_STEP))
 
     def more_rows(state: tuple[np.ndarray, np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         done, information, _ = state
@@ -40,8 +46,8 @@ def by_differences(terms: Scored, totals: np.ndarray, at: np.ndarray, reference:
             information[row] = (gradient - totals @ np.asarray(scored(terms, moved)[1]))[free] / steps[row]
 
         information = information.copy()
-        on_every_core(fill, range(done, min(done + _ROWS_A_STEP, len(free))))
-        return done + _ROWS_A_STEP, information, at
+        on_every_core(fill, range(done, min(done + rows, len(free))))
+        return done + rows, information, at
 
     watcher().stage("working out the errors")
     first = (np.array(0), np.zeros((len(free), len(free))), at)  # with `at`, by which a checkpoint knows its point

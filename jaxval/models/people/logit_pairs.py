@@ -67,7 +67,8 @@ class Linearised(NamedTuple):
     mean: Array
     slopes: Array  # in independent normals
     by_means: Array  # the derivative of `mean` in each of the means
-    bends: Array  # and that of `slopes` in each of the curved ones
+    by_random: Array  # and in the random ones
+    bends: Array  # the derivative of `slopes` in each of the curved means
     variances: Array  # (normals,)
 
 
@@ -139,22 +140,29 @@ class PairedLogit(NoQuadrature):
         bends = jnp.zeros((0, len(random), len(mean)))
         if self.curved:
             bends = jax.vmap(bend)(np.eye(self.means)[list(self.curved)])
-        tables = (mean, self._loadings(params, by_means[random]), by_means, self._loadings(params, bends))
+        tables = (
+            mean,
+            self._loadings(params, by_means[random]),
+            by_means,
+            by_means[random],
+            self._loadings(params, bends),
+        )
         return Linearised(*map(self._by_pattern, tables), self._variances(params))
 
     def scores(self, params: Array, at: Linearised, found: Derivatives) -> Array:
-        """Each respondent's, from the derivatives of their integral."""
+        """Each respondent's, from the derivatives of their integral. From NumPy's arrays, it needs no compiling."""
+        xp = found.by_mean.__array_namespace__()
+        along = found.along_slopes.swapaxes(0, 1)
         by_means = dot(at.by_means.swapaxes(0, 1), found.by_mean)
         for place, bends in zip(self.curved, at.bends, strict=True):
-            by_slopes = dot(bends.swapaxes(0, 1), found.along_slopes.swapaxes(0, 1))
-            by_means = by_means.at[place].add(2 * at.variances @ by_slopes)
+            by_bending = 2 * at.variances @ dot(bends.swapaxes(0, 1), along)
+            by_means = by_means + np.eye(self.means)[place][:, None] * by_bending
         if self.spread.correlated:
-            slopes = stored(at.by_means[np.array(self.spread.random)]).swapaxes(0, 1)
-            by_spreads = 2 * dot(slopes[:, :, None], found.along_slopes.swapaxes(0, 1))
+            by_spreads = 2 * dot(at.by_random.swapaxes(0, 1)[:, :, None], along)
             by_spreads = by_spreads.reshape(-1, by_means.shape[1]) if self.searched else by_spreads[self.places]
         else:
             by_spreads = found.by_variance * (1.0 if self.searched else 2 * params[self.means :, None])
-        return take(jnp.concatenate([by_means, by_spreads]).T, self.patterns.of_respondent)
+        return gathered(xp.concat([by_means, by_spreads]).T, self.patterns.of_respondent)
 
     def scored(self, params: Array) -> tuple[Array, Array]:
         """Each respondent's log-likelihood and score, from one pass."""
@@ -186,27 +194,21 @@ class PairedLogit(NoQuadrature):
         self, params: np.ndarray, weights: np.ndarray, draws: int, seeds: Iterable[tuple[int, ...]]
     ) -> Iterator[np.ndarray]:
         """By importance sampling on the host, for each seed, with so many draws a respondent."""
-        at, covariance, posterior = _normals(self, params)
-        normals = jax.device_get((at.mean, covariance, posterior))
+        at, posterior = jax.device_get(_approximated(self, params))
+        covariance = covariance_of(at.slopes, at.variances)
         for seed in seeds:
-            found = sampled(*normals, draws * np.bincount(self.patterns.of_respondent), seed)
-            yield weights @ np.asarray(_sampled_scores(self, params, at, found.by_mean, found.by_covariance))
+            found = sampled(at.mean, covariance, posterior, draws * np.bincount(self.patterns.of_respondent), seed)
+            yield weights @ self.scores(params, at, Derivatives.of(found.by_mean, found.by_covariance, at.slopes))
 
     def compile_sampling(self, params: np.ndarray) -> None:
-        at, *others = _normals(self, params)
-        _sampled_scores(self, params, at, np.asarray(at.mean), np.asarray(others[0]))
+        _approximated(self, params)
 
 
 @quick_program
-def _normals(terms: PairedLogit, params: Array) -> tuple[Linearised, Array, Approximation]:
+def _approximated(terms: PairedLogit, params: Array) -> tuple[Linearised, Approximation]:
     at = terms.linearised(params)
-    covariance = covariance_of(at.slopes, at.variances)
-    return at, covariance, propagated(at.mean, covariance)
-
-
-@quick_program
-def _sampled_scores(terms: PairedLogit, params: Array, at: Linearised, by_mean: Array, by_covariance: Array) -> Array:
-    return terms.scores(params, at, Derivatives.of(by_mean, by_covariance, at.slopes))
+    covariance = jnp.einsum("k,ksn,ktn->stn", at.variances, at.slopes, at.slopes)  # quicker to compile than `dot`
+    return at, propagated(at.mean, covariance)
 
 
 utility_at = quick_program(LogitUtility.__call__)
