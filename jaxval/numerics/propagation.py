@@ -258,43 +258,38 @@ class Derivatives(NamedTuple):
         return Derivatives(by_mean, along, dot(along.swapaxes(0, 1), by_factor))
 
 
-def _in_pieces(function: Callable[[Array, Array], Any], mean: Array, slopes: Array) -> Any:
-    """`function` of all the integrals: on a tuned CPU a piece at a time, so that the sweeps stay in a core's cache."""
-    count = mean.shape[-1]
-    pieces = -(-count // max(_CACHED_NUMBERS // len(mean) ** 2, _LEAST_PIECE))
+def in_pieces(function: Callable[..., Any], *arrays: Array) -> Any:
+    """`function` of arrays that end in (factors, integrals). A tuned CPU takes a piece that fits a core's cache."""
+    factors, count = arrays[0].shape[-2:]
+    pieces = -(-count // max(_CACHED_NUMBERS // factors**2, _LEAST_PIECE))
     if pieces == 1 or not target().tricks:
-        return function(mean, barrier(slopes))
+        return function(*arrays)
     width = -(-count // (pieces * _REGISTER)) * _REGISTER
 
     def cut(array: Array) -> Array:
         padded = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, pieces * width - count)])
         return jnp.moveaxis(padded.reshape(*array.shape[:-1], pieces, width), -2, 0)
 
-    results = jax.lax.map(lambda piece: function(*barrier(piece)), (cut(mean), cut(slopes)))
+    results = jax.lax.map(lambda piece: function(*barrier(piece)), tuple(map(cut, arrays)))
     return jax.tree.map(lambda array: jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], -1)[..., :count], results)
 
 
 def with_derivatives(mean: Array, slopes: Array, variances: Array) -> tuple[Array, Derivatives]:
-    """The way back through the sweeps is written out, as JAX's own takes twice as long to compile and to run."""
-
-    def piece(mean: Array, slopes: Array) -> tuple[Array, Derivatives]:
-        posterior, updates = _swept(mean, covariance_of(slopes, variances))
-        values, cotangents = _with_cotangents(posterior)
-        return values, Derivatives.of(*_swept_back(cotangents, updates), slopes)
-
-    found: tuple[Array, Derivatives] = _in_pieces(piece, mean, slopes)
-    return found
+    """Of one piece. The way back through the sweeps is written out, as JAX's own is slower to compile."""
+    posterior, updates = _swept(mean, covariance_of(slopes, variances))
+    values, cotangents = _with_cotangents(posterior)
+    return values, Derivatives.of(*_swept_back(cotangents, updates), slopes)
 
 
 @jax.custom_jvp
 def integrated(mean: Array, slopes: Array, variances: Array) -> Array:
     """Each integral's logarithm."""
-    return _in_pieces(lambda mean, slopes: log_chance(propagated(mean, covariance_of(slopes, variances))), mean, slopes)
+    return in_pieces(lambda mean, slopes: log_chance(propagated(mean, covariance_of(slopes, variances))), mean, slopes)
 
 
 @integrated.defjvp
 def _integrated_jvp(at: tuple[Array, Array, Array], moves: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-    values, found = with_derivatives(*at)
+    values, found = in_pieces(lambda mean, slopes: with_derivatives(mean, slopes, at[2]), *at[:2])
     by_slopes = 2 * at[2][:, None, None] * found.along_slopes
     change = (found.by_mean * moves[0]).sum(0) + (by_slopes * moves[1]).sum((0, 1)) + moves[2] @ found.by_variance
     return values, change
@@ -316,7 +311,7 @@ def rough_hessian(mean: Array, slopes: Array, variances: Array, moves: Array, to
         return posterior.covariance, posterior.precision, slope, third * widening**3, fourth * widening**4
 
     # From here on the integrals come first, and each vector of the factors is a column.
-    covariance, *columns = (jnp.moveaxis(each, -1, 0) for each in _in_pieces(piece, mean, slopes))
+    covariance, *columns = (jnp.moveaxis(each, -1, 0) for each in in_pieces(piece, mean, slopes))
     precision, slope, skew, kurtosis = (each[..., None] for each in columns)
     moves = moves.T
     count = len(slopes)

@@ -345,6 +345,7 @@ class VarianceLikelihood(MixtureLikelihood):
         search = self._search(estimate.params, share * point.information, unit)
         variances = np.square(inverse_root(share * point.information / unit)).sum(1)
         errors = _in_sds(point.params + np.sqrt(variances), self.terms.means) - estimate.params
+        errors = np.minimum(errors, np.sqrt(unit * np.diag(estimate.covariance) / share).clip(errors / 2))
         return NearbySearch(search.units, search.first, search.bounds, search.unit, errors, self.terms.means)
 
     def replicator(self, estimate: Estimate, weights: np.ndarray) -> VarianceReplicator:

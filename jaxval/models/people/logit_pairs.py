@@ -23,6 +23,7 @@ from jaxval.numerics.propagation import (
     Derivatives,
     covariance_of,
     dot,
+    in_pieces,
     integrated,
     propagated,
     rough_hessian,
@@ -61,8 +62,13 @@ class Patterns:
         return Patterns(example[distinct[:, 0]], example[distinct[:, 1]], patterns.T.copy(), pattern.ravel())
 
 
+def _at(answers: Array, by_answer: Array) -> Array:
+    """With the shape of `answers` in the place of the last axis."""
+    return stored(stored(by_answer).at[..., answers].get(mode="promise_in_bounds"))
+
+
 class Linearised(NamedTuple):
-    """The chosen alternatives' advantages near some parameters. Arrays end in (tasks, patterns)."""
+    """The chosen alternatives' advantages near some parameters. Arrays end in answers, or in (tasks, patterns)."""
 
     mean: Array
     slopes: Array  # in independent normals
@@ -70,6 +76,9 @@ class Linearised(NamedTuple):
     by_random: Array  # and in the random ones
     bends: Array  # the derivative of `slopes` in each of the curved means
     variances: Array  # (normals,)
+
+    def at(self, answers: Array) -> Linearised:
+        return Linearised._make([*(_at(answers, table) for table in self[:-1]), self.variances])
 
 
 @pytree
@@ -107,10 +116,6 @@ class PairedLogit(NoQuadrature):
             np.eye(self.means)[list(places)]
         )
 
-    def _by_pattern(self, by_answer: Array) -> Array:
-        """With (tasks, patterns) in the place of the last axis."""
-        return stored(stored(by_answer).at[..., self.patterns.answers].get(mode="promise_in_bounds"))
-
     def _loadings(self, params: Array, slopes: Array) -> Array:
         """Slopes in independent normals, from those in the random terms."""
         if not self.spread.correlated:
@@ -127,7 +132,8 @@ class PairedLogit(NoQuadrature):
     def utilities(self, params: Array) -> tuple[Array, Array, Array]:
         """The chosen alternatives' advantages: their mean, their slopes in independent normals, and the variances."""
         mean, slopes = self._advantages(params[: self.means], self.spread.random)
-        return self._by_pattern(mean), self._by_pattern(self._loadings(params, slopes)), self._variances(params)
+        answers = self.patterns.answers
+        return _at(answers, mean), _at(answers, self._loadings(params, slopes)), self._variances(params)
 
     def linearised(self, params: Array) -> Linearised:
         means = params[: self.means]
@@ -147,10 +153,10 @@ class PairedLogit(NoQuadrature):
             by_means[random],
             self._loadings(params, bends),
         )
-        return Linearised(*map(self._by_pattern, tables), self._variances(params))
+        return Linearised._make([*map(stored, tables), self._variances(params)])
 
     def scores(self, params: Array, at: Linearised, found: Derivatives) -> Array:
-        """Each respondent's, from the derivatives of their integral. From NumPy's arrays, it needs no compiling."""
+        """Each pattern's, a column, from its integral's derivatives. From NumPy's arrays, it needs no compiling."""
         xp = found.by_mean.__array_namespace__()
         along = found.along_slopes.swapaxes(0, 1)
         by_means = dot(at.by_means.swapaxes(0, 1), found.by_mean)
@@ -162,19 +168,25 @@ class PairedLogit(NoQuadrature):
             by_spreads = by_spreads.reshape(-1, by_means.shape[1]) if self.searched else by_spreads[self.places]
         else:
             by_spreads = found.by_variance * (1.0 if self.searched else 2 * params[self.means :, None])
-        return gathered(xp.concat([by_means, by_spreads]).T, self.patterns.of_respondent)
+        return xp.concat([by_means, by_spreads])
 
     def scored(self, params: Array) -> tuple[Array, Array]:
         """Each respondent's log-likelihood and score, from one pass."""
-        at = self.linearised(params)
-        values, found = with_derivatives(at.mean, at.slopes, at.variances)
-        return take(values, self.patterns.of_respondent), self.scores(params, at, found)
+        by_answer = self.linearised(params)
+
+        def piece(answers: Array) -> tuple[Array, Array]:
+            at = by_answer.at(answers)
+            values, found = with_derivatives(at.mean, at.slopes, at.variances)
+            return values, self.scores(params, at, found)
+
+        values, scores = in_pieces(piece, self.patterns.answers)
+        return take(values, self.patterns.of_respondent), take(scores.T, self.patterns.of_respondent)
 
     def rough_information(self, params: Array, weights: Array) -> Array:
         """In independent variances, for about the cost of a gradient. It does not hold for the `curved` means."""
         random = self.spread.random
         order = [*random, *(place for place in range(self.means) if place not in random)]
-        mean, moves = map(self._by_pattern, self._advantages(params[: self.means], order))
+        mean, moves = (_at(self.patterns.answers, each) for each in self._advantages(params[: self.means], order))
         totals = add_up(weights, self.patterns.of_respondent, mean.shape[1])
         hessian = rough_hessian(mean, moves[: len(random)], self._variances(params), moves, totals)
         back = np.r_[np.argsort(order), self.means : len(params)]
@@ -198,7 +210,8 @@ class PairedLogit(NoQuadrature):
         covariance = covariance_of(at.slopes, at.variances)
         for seed in seeds:
             found = sampled(at.mean, covariance, posterior, draws * np.bincount(self.patterns.of_respondent), seed)
-            yield weights @ self.scores(params, at, Derivatives.of(found.by_mean, found.by_covariance, at.slopes))
+            scores = self.scores(params, at, Derivatives.of(found.by_mean, found.by_covariance, at.slopes))
+            yield scores @ np.bincount(self.patterns.of_respondent, weights)
 
     def compile_sampling(self, params: np.ndarray) -> None:
         _approximated(self, params)
@@ -206,7 +219,7 @@ class PairedLogit(NoQuadrature):
 
 @quick_program
 def _approximated(terms: PairedLogit, params: Array) -> tuple[Linearised, Approximation]:
-    at = terms.linearised(params)
+    at = terms.linearised(params).at(terms.patterns.answers)
     covariance = jnp.einsum("k,ksn,ktn->stn", at.variances, at.slopes, at.slopes)  # quicker to compile than `dot`
     return at, propagated(at.mean, covariance)
 
