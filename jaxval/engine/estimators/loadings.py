@@ -68,7 +68,7 @@ class LoadingLikelihood(MixtureLikelihood):
         return square[self.terms.means :].reshape(self._count, self._count)
 
     def _triangle(self, square: np.ndarray) -> np.ndarray:
-        factor = np.linalg.qr(self._factor(square).T, mode="r").T
+        factor = np.linalg.qr(self._factor(square).T).R.T
         factor *= np.where(np.diag(factor) < 0, -1, 1)
         return np.r_[square[: self.terms.means], factor[self.terms.places]]
 
