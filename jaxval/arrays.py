@@ -222,7 +222,8 @@ def _maximise(data: Data, start: Array, weights: Array | None) -> tuple[jax.Arra
     if data._search is not None and len(data._parts) == 1:
         free, converged = data._search.fit(totals[0], data._parts[0].terms, free)
     else:
-        free, converged = pure_newton.maximise(lambda at: data._loglik(at, totals), free, data._bounds)
+        free, done = data._quick_maximum(free, weights)
+        free, converged = pure_newton.maximise(lambda at: data._loglik(at, totals), free, data._bounds, done)
     return jnp.where(np.array(data._is_sd), jnp.sqrt(jnp.maximum(free, 0.0)), free), converged
 
 

@@ -338,3 +338,18 @@ def test_options_that_a_model_of_tasks_cannot_obey_are_named():
         build(tasks, respondents=40, exclude="tto-all-same")
     said = build(families.study_of("mapping"), free_anchor=True).warnings
     assert any("free_anchor had no effect" in text for text in said)
+
+
+@pytest.mark.long
+def test_the_quick_steps_under_quadrature_reach_newtons_maximum_from_near_and_far():
+    (name,) = (name for name, (_, _, options) in FAMILIES.items() if "random_scale" in options)
+    model = model_of(name)
+    data = arrays.simulate(jax.random.key(2), model.start, model.data)
+    quick = jax.jit(lambda start: data._quick_maximum(start, None)[1])
+    assert quick(model.start)
+    plain, converged = arrays.maximise(data, model.start, model.weights)  # weights take Newton's method alone
+    assert converged
+    for start in (model.start, model.start * 0.5):
+        found, converged = arrays.maximise(data, start)
+        assert converged
+        np.testing.assert_allclose(found, plain, atol=1e-4)

@@ -54,6 +54,7 @@ class Data:
     _viewer: Viewer
     _held: Array  # the anchor's estimates, if it has some and they are not free
     _search: Any  # the estimator's own way to a maximum, if it takes no Hessians
+    _piloted: LikelihoodStage | None  # as `simulate` fits it, where quadrature makes that much quicker
     _is_sd: tuple[bool, ...] = static()  # the models hold each of these parameters as its square
     _anchoring: int = static()  # how many of a free anchor's parameters the valuation takes
     _reported: tuple[int, ...] = static()  # which of the valuation's parameters a fit reports
@@ -87,6 +88,14 @@ class Data:
 
     def _loglik(self, free: Array, totals: Sequence[Array]) -> Array:
         return sum(own @ part.terms(at) for own, (part, at) in zip(totals, self._by_part(free), strict=True))
+
+    def _quick_maximum(self, free: Array, weights: Array | None) -> tuple[Array, Array | bool]:
+        """The maximum and True, if the steps of simulated studies reach it; or else the start and False."""
+        if self._piloted is None or weights is not None:
+            return free, False
+        terms, tally = self._piloted.builder.with_answers(self.answers).likelihood()
+        found, reached = self._piloted.pilot.maximum_from(free, terms, tally @ self._weights)
+        return jnp.where(reached, found, free), reached
 
     def _respondent_logliks(self, free: Array) -> Array:
         return sum(part.builder.likelihood().tally.T @ part.terms(at) for part, at in self._by_part(free))
@@ -138,8 +147,8 @@ def _at_estimate(stage: LikelihoodStage, params: np.ndarray, nodes: int) -> Like
     return replace(stage, builder=replace(stage.builder, nodes=nodes), starts=(params,))
 
 
-def _fitted(problem: Problem) -> tuple[LikelihoodStage, Any, list[str]]:
-    """The main stage starting from its estimate, the estimator's own search if it has one, and warnings."""
+def _fitted(problem: Problem) -> tuple[LikelihoodStage, Any, LikelihoodStage | None, list[str]]:
+    """The main stage starting from its estimate, the quicker searches that `Data` may hold, and warnings."""
     try:
         found = estimate(problem)
     except FitError as error:
@@ -147,11 +156,14 @@ def _fitted(problem: Problem) -> tuple[LikelihoodStage, Any, list[str]]:
             raise
         # A prior or a penalty can still make a model of this, so it is no reason to refuse.
         text = f"The model has no estimate, so its start is a rough guess. {error}"
-        return problem.likelihood_stage, None, [Caution("no-estimate", text)]
+        return problem.likelihood_stage, None, None, [Caution("no-estimate", text)]
     stage, estimator, own = found.stages[0], found.estimators[0], found.estimates[0]
     assert isinstance(stage, LikelihoodStage) and isinstance(estimator, MaximumLikelihood)
     warnings = found.outcome.warnings if found.population.is_mixture else []
-    return _at_estimate(stage, own.params, own.nodes), estimator.own_search(own, problem.weights), warnings
+    piloted = None
+    if own.nodes and not (found.population.is_mixture or estimator.has_rival_peak(own, problem.weights)):
+        piloted = stage.for_any_answers().piloted(estimator, own)
+    return _at_estimate(stage, own.params, own.nodes), estimator.own_search(own, problem.weights), piloted, warnings
 
 
 def _anchor_stage(problem: Problem, answered: bool) -> LikelihoodStage:
@@ -177,7 +189,7 @@ def model_of(problem: Problem, *, free_anchor: bool, answered: bool) -> Model:
     two_stages = len(problem.stages) > 1
     if two_stages and not (answered or free_anchor):
         raise InputError(f"Without answers, --anchor {spec.anchor} has no estimate to hold. Pass free_anchor=True.")
-    main, search, warnings = _fitted(problem) if answered else (unfitted(problem), None, [])
+    main, search, piloted, warnings = _fitted(problem) if answered else (unfitted(problem), None, None, [])
     warnings = [*with_codes(problem.study.warnings, "reading"), *warnings]
     warnings += unused_options(problem.study, spec, model.layout)
     stages = [main]
@@ -224,6 +236,7 @@ def model_of(problem: Problem, *, free_anchor: bool, answered: bool) -> Model:
         _viewer=Viewer(population, model.valuation),
         _held=held,
         _search=search,
+        _piloted=piloted if len(stages) == 1 else None,
         _is_sd=is_sd,
         _anchoring=len(model.stage_names[1]) if len(stages) > 1 else 0,
         _reported=reported,

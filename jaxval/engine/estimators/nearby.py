@@ -21,6 +21,8 @@ from jaxval.numerics.trees import Array, pytree, static
 _NEAR_BOUND = 5  # within this, similar data may meet a bound
 _CHORD_TOLERANCE = 2e-3
 _NEWTON_TOLERANCE = 5e-3  # of the last step
+_FINAL_TOLERANCE = 2e-5  # where no Newton step follows
+_SAME_NODES = 0.05  # within this of where nodes were placed, they are as good as if placed anew
 
 # Times the sweep's own tolerance, this drops a pivot below a thousandth of the pilot's: such data all but fails to
 # identify some parameter.
@@ -74,6 +76,22 @@ class Pilot:
         reached = (rank == len(step)) & (jnp.abs(step) < _NEWTON_TOLERANCE * scale).all()
         converged &= reached & (self.bounds.slack(params) > -_BOUND_TOLERANCE).all()
         return NearbyFit(params, covariance, covariance, summed, converged)
+
+    def maximum_from(self, start: Array, terms: TermFunction, totals: Array) -> tuple[Array, Array]:
+        """By chord steps alone, so only for the pilot's own tasks and weights, which identify every parameter.
+
+        The start may be far, so the nodes are placed again where the first steps end.
+        """
+        scale = jnp.sqrt(jnp.diag(self.inverse))
+
+        def climb(params: Array, _: None) -> tuple[Array, Array]:
+            near = terms.pinned(params)
+            gradient_at = jax.grad(lambda at: totals @ near(at))
+            end, converged = converge(gradient_at, params, None, self.inverse, _FINAL_TOLERANCE * scale)
+            return end, converged & (jnp.abs(end - params) < _SAME_NODES * scale).all()
+
+        params, settled = jax.lax.scan(climb, start, length=2)
+        return params, settled[-1] & (self.bounds.slack(params) > 0).all()
 
     def maximum(self, terms: TermFunction, totals: Array) -> tuple[Array, Array]:
         """The estimate alone, and whether it was reached."""

@@ -37,8 +37,11 @@ class _NewtonState(NamedTuple):
     failed: Array
 
 
-def maximise(objective: Objective, start: Array, bounds: Bounds) -> tuple[Array, Array]:
-    """The maximum near `start`, and whether it was reached and identifies every parameter."""
+def maximise(objective: Objective, start: Array, bounds: Bounds, done: Array | bool = False) -> tuple[Array, Array]:
+    """The maximum near `start`, and whether it was reached and identifies every parameter.
+
+    If a quicker search is `done`, its result passes through, and under `vmap` costs nothing unless another is not.
+    """
 
     def iterate(state: _NewtonState) -> _NewtonState:
         value, gradient, information = derivatives(objective, state.params)
@@ -66,7 +69,7 @@ def maximise(objective: Objective, start: Array, bounds: Bounds) -> tuple[Array,
         params = jnp.where(jnp.isfinite(size), state.params + length * step, state.params)
         return _NewtonState(params, largest_curvature, state.iteration + 1, converged, failed)
 
-    first = _NewtonState(start, jnp.zeros_like(start), jnp.array(1), jnp.array(False), jnp.array(False))
+    first = _NewtonState(start, jnp.zeros_like(start), jnp.array(1), jnp.asarray(done), jnp.array(False))
     last = jax.lax.while_loop(lambda state: ~state.converged & ~state.failed, iterate, first)
     return last.params, last.converged
 
