@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+import jaxval
 from benchmarks.harness import Figure, best_of, peak_gigabytes, peer_best, require_equal, timed
 from benchmarks.peers.likelihoods import Hybrid, dummies, lbfgs
 from benchmarks.support.replicates import problem_of
@@ -121,7 +124,30 @@ def _leave_one_state_out(sources: dict[str, Path], form: str) -> Figure:
     return Figure(f"Validate: leave one state out, {form} hybrid", peer_seconds / seconds, "×", 10, detail)
 
 
+def _two_classes(sources: dict[str, Path]) -> Figure:
+    """Each further study, as the difference between a long run and a short one. The classes are simulated."""
+    terms = BUILT_IN["EQ-5D-5L"].level_terms
+    losses = np.tile([0.04, 0.09, 0.2, 0.28], 5)
+    of_pain_or_mood = np.arange(len(terms)) >= 12
+    truth = {"sigma": 0.3, "theta": 4.0, "share:class1": 0.4, "share:class2": 0.6}
+    for label, factors in (("class1", (1.5, 0.7)), ("class2", (0.5, 1.2))):
+        truth |= {f"{t}:{label}": v for t, v in zip(terms, losses * np.where(of_pain_or_mood, *factors), strict=True)}
+    options: dict[str, Any] = {**sources, "truth": truth, "classes": 2, "censor": -1, "quiet": True}
+
+    def further(short: int, long: int) -> tuple[float, tuple[str, ...]]:
+        runs = [timed(functools.partial(jaxval.simulate, **options, studies=count)) for count in (short, short, long)]
+        return (runs[2][0] - runs[1][0]) / (long - short), runs[2][1].notes
+
+    batched, notes = further(200, 2200)
+    if not any("higher peak in 0, and another estimate or none in 0" in note for note in notes):
+        raise SystemExit(f"The batches did not agree with the full search: {notes}")
+    searched, _ = further(4, 44)  # too few for batches
+    detail = f"the full search takes {searched * 1e3:.0f} ms, and agrees on a sample"
+    return Figure("Simulate: each further study of two classes of the hybrid", batched * 1e3, "ms", detail=detail)
+
+
 def run(data: Path) -> list[Figure]:
     sources = {kind: data / "norway" / f"{kind}.csv" for kind in ("tto", "dce")}
     with computing_on(None):
-        return [*_simulation(sources), *(_leave_one_state_out(sources, form) for form in ("main", "multiplicative"))]
+        figures = [*_simulation(sources), *(_leave_one_state_out(sources, form) for form in ("main", "multiplicative"))]
+    return [*figures, _two_classes(sources)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Mapping
 
 import pandas as pd
@@ -12,7 +13,9 @@ from jaxval.cautions import Caution, prefixed, with_codes
 from jaxval.data.study import Study
 from jaxval.engine.run.batches import Arrays, iterate_batches
 from jaxval.engine.run.checkpoint import Checkpoint
+from jaxval.engine.run.devices import devices_for
 from jaxval.fitted.model_checks import specification_warnings
+from jaxval.numerics.threads import ahead
 from jaxval.options.run import Running
 from jaxval.options.simulate import Simulating
 from jaxval.options.spec import Spec
@@ -56,6 +59,11 @@ def _work(source: StudySource, size: int, studies: int, running: Running) -> Stu
     return work_of([ready(candidate) for candidate in candidates])
 
 
+def _compile(source: StudySource, size: int, studies: int, running: Running) -> None:
+    """Each size has programs of its own. Those of a mixture wait for its searches, which are too slow to repeat."""
+    _work(source, size, studies, running).compile(devices_for(running)[0])
+
+
 def add_groups(work: StudyWork, running: Running, checkpoint: Checkpoint | None = None) -> Arrays:
     """Sums over all studies. Groups are added as they finish, so memory does not grow with the studies."""
     totals: Arrays = {}
@@ -84,7 +92,9 @@ def run_studies(
     rows = []
     notes = list(study.notes)
     warnings: list[str] = [*with_codes(study.warnings, "reading")]
-    for size in sizes:
+    for size, following in zip(sizes, [*sizes[1:], None], strict=True):
+        if following and not running.scheduler and not any(spec.is_mixture for spec in specs.values()):
+            ahead(functools.partial(_compile, source, following, asked.studies, running))
         work = _work(source, size, asked.studies, running)
         fingerprints = [work.fingerprint, *(candidate.fingerprint for candidate in work.candidates)]
         checkpoint = checkpoints.open(

@@ -90,6 +90,13 @@ class StudyWork:
 
         return run
 
+    def compile(self, device: jax.Device) -> None:
+        """Fit one batch of each model whose studies are batched, so that its program is ready."""
+        process = jax.device_put(self.process, device)
+        for candidate in self.candidates:
+            if candidate.piloted and not fitted_singly(candidate):
+                _Bound(self, candidate, process, device).one_batch(0)
+
     def first_studies(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of the first candidate, in batches alone: estimates, errors against the truth, and which studies count."""
         device = default_device()
@@ -158,6 +165,11 @@ class _Bound:
         covariance = clustered_covariance(influence, clusters) if fitter.clustered else model_covariance(estimates)
         return np.concatenate([estimate.params for estimate in estimates]), covariance, influence
 
+    def one_batch(self, first: int) -> tuple[Array, ...]:
+        fit = _fit_few_studies if self.few else _fit_studies
+        found: tuple[Array, ...] = fit(self.process, self.fitter, first, self.size, self.batches)
+        return found
+
     def _fitted(self, numbers: range) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Estimates, covariances, and which studies have them."""
         size = self.estimated
@@ -165,9 +177,8 @@ class _Bound:
         covariances = np.zeros((len(numbers), size, size))
         converged = np.zeros(len(numbers), bool)
         step = self.size * self.batches
-        fit = _fit_few_studies if self.few else _fit_studies
         for start in range(0, len(numbers), step) if self.candidate.piloted else ():
-            found = fit(self.process, self.fitter, numbers[start], self.size, self.batches)
+            found = self.one_batch(numbers[start])
             for kept, batch in zip((points, covariances, converged), found, strict=True):
                 kept[start : start + step] = np.asarray(batch)[: len(numbers) - start]
         for index in () if self._searches else np.flatnonzero(~converged):
