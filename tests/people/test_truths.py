@@ -105,3 +105,11 @@ def test_random_responders_are_a_share_of_everyone():
 def test_refusals(terms, message):
     with pytest.raises(jaxval.InputError, match=message):
         jaxval.draw_study(tto=TASKS, truth=MEANS | terms, instrument="a=2,b=2", respondents=5)
+
+
+def test_the_mean_noise_of_scale_classes_is_as_a_fit_reports_it_whatever_else_is_given():
+    scales = {"sigma:scale1": 0.05, "sigma:scale2": 0.2, "share:scale1": 0.5, "share:scale2": 0.5}
+    found = jaxval.simulate(TASKS, truth=MEANS | scales, instrument="a=2,b=2", respondents=40, studies=16, quiet=True)
+    assert found.quantities.set_index("quantity").loc["sigma", "truth"] == pytest.approx(0.1)
+    own = losses(MEANS | scales)
+    assert np.var(own[:, 0] - own[:, 2]) / 2 == pytest.approx((0.05**2 + 0.2**2) / 2, rel=0.05)

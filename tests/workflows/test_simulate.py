@@ -247,3 +247,17 @@ def test_drawn_studies_of_a_model_with_two_peaks_try_both(float64):
     (candidate,) = work.candidates
     (estimator,), _ = candidate.fitter.ordinary(jax.device_get(work.process(1)))
     assert estimator.other_starts and not candidate.piloted
+
+
+def test_a_small_groups_coverage_is_that_of_the_fits_own_wider_intervals():
+    respondents = 40
+    tto = draw(("tto",), LOSSES | {"sigma": 0.2}, respondents)["tto"]
+    tto["group"] = np.where(tto["respondent"].astype(int) <= 6, "few", "many")
+    options = {"tto": tto, "shift_by": "group", "instrument": INSTRUMENT, "value_range": "-inf,inf", "quiet": True}
+    with pytest.warns(jaxval.JaxvalWarning):
+        row = jaxval.fit(**options).parameters.query("term.str.contains('group')").iloc[0]
+        result = jaxval.simulate(**options, studies=2048).quantities.set_index("quantity").loc[row["term"]]
+    critical = (row["upper"] - row["estimate"]) / row["se"]
+    assert critical > 2.4
+    # Normal intervals would cover about 87%: the errors of six people are both too small and uncertain.
+    assert 0.925 < result["coverage"] < 0.975
