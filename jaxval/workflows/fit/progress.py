@@ -39,7 +39,7 @@ class FitProgress(Watcher):
         self.quiet = quiet
         self.checkpoints = checkpoints
         self.began = self.said_at = self.saved_at = time.monotonic()
-        self.doing = "searching"
+        self.doing = ""
         self.steps = 0
         self.searches: list[tuple[Checkpoint | None, Any]] = []  # each one's checkpoint and first state
         self.unsaved: dict[int, Any] = {}  # the latest states, by search
@@ -126,7 +126,7 @@ def showing_progress(problem: Problem, code: str, running: Running, checkpoints:
     if not running.quiet:
         _say_reading(problem)
     progress = FitProgress((problem.fingerprint, problem.model.spec), code, running.quiet, checkpoints)
-    progress.stage("starting from people who are alike")
+    progress.stage("searching")
     try:
         with watched_by(progress):
             yield
