@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import field
+from typing import cast
 
 import numpy as np
 
@@ -75,7 +76,7 @@ class Rules:
         else:
             strides = np.cumprod((1, *self.levels[:0:-1]))[::-1]
             found = self.table[((levels - 1).clip(0) * strides).sum(-1)]
-        return (found & (levels[..., 0] > 0)).any(-1)
+        return cast(Array, (found & (levels[..., 0] > 0)).any(-1))
 
     def breaches(self, tasks: Array) -> dict[str, Array]:
         """For each rule, which tasks break it."""
@@ -83,7 +84,7 @@ class Rules:
             return {**self.breaches(tasks[..., :2, :]), "triplet": ~is_triplet(tasks, self.third)}
         dead = is_dead(tasks)
         living = (tasks[..., :-1] > 0).all(-1)
-        found = {"dead": ~(living | dead if self.allow_dead else living).all(-1)}
+        found = {"dead": cast(Array, ~(living | dead if self.allow_dead else living).all(-1))}
         if len(self.patterns):
             found["excluded"] = self.excluded(tasks)
         if tasks.shape[-2] == 1:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from jaxval.numerics.trees import Array, pytree, static
+from jaxval.numerics.trees import Array, pytree, static, sum_of
 
 
 @pytree
@@ -30,23 +30,21 @@ class Standing:
 
     def changed(self, root: Array, sign: float) -> Standing:
         """The standing once a task (draws, rank, parameters) is added (sign 1) or removed (sign −1)."""
-        error, *updates = self._exchange(root[:, None], sign)
-        inverse, nuisance = (
-            None if matrix is None else matrix - sign * _outer(*update)
-            for matrix, update in zip((self.inverse, self.nuisance), updates, strict=True)
-        )
+        error, update, of_nuisance = self._exchange(root[:, None], sign)
+        inverse = self.inverse - sign * _outer(*update)
+        nuisance = None if self.nuisance is None else self.nuisance - sign * _outer(*of_nuisance)
         return Standing(error[:, 0], inverse, nuisance, self.loading, self.interest)
 
-    def _exchange(self, roots: Array, sign: float) -> tuple[Array, Array, Array]:
+    def _exchange(self, roots: Array, sign: float) -> tuple[Array, list[Array], list[Array]]:
         factor, spread, solved = _woodbury(self.inverse, roots, sign)
         if self.loading is not None:
             gain = (_times(spread, self.loading) * solved).sum((-1, -2))
-            return self.error[:, None] - sign * gain, (spread, solved), None
-        other = None
+            return self.error[:, None] - sign * gain, [spread, solved], []
+        other: list[Array] = []
         if self.nuisance is not None:
             own, *other = _woodbury(self.nuisance, roots, sign)
             factor = factor / own
-        return self.error[:, None] * jnp.exp(-jnp.log(factor) / self.interest), (spread, solved), other
+        return self.error[:, None] * jnp.exp(-jnp.log(factor) / self.interest), [spread, solved], other
 
 
 def _times(rows: Array, matrix: Array) -> Array:
@@ -54,7 +52,7 @@ def _times(rows: Array, matrix: Array) -> Array:
 
 
 def _outer(spread: Array, solved: Array) -> Array:
-    return sum(spread[:, 0, row, :, None] * solved[:, 0, row, None, :] for row in range(spread.shape[2]))
+    return sum_of(spread[:, 0, row, :, None] * solved[:, 0, row, None, :] for row in range(spread.shape[2]))
 
 
 def _woodbury(inverse: Array, roots: Array, sign: float) -> tuple[Array, Array, Array]:

@@ -35,8 +35,8 @@ class Turn:
 
 def _sweep_part(part: Part, draws: Array, standing: Standing, turn: Turn) -> tuple[Standing, tuple[Array, Array]]:
     def visit(
-        state: tuple[Standing, Array], row: tuple[Array, ...]
-    ) -> tuple[tuple[Standing, Array], tuple[Array, ...]]:
+        state: tuple[Standing, jax.Array], row: tuple[Array, ...]
+    ) -> tuple[tuple[Standing, jax.Array], tuple[Array, Array]]:
         standing, keys = state
         position, task, root, noise = row
         without = standing.changed(root, -1.0)
@@ -56,13 +56,15 @@ def _sweep_part(part: Part, draws: Array, standing: Standing, turn: Turn) -> tup
             found = (tried[pick], roots[:, pick], scores[pick])
             return tuple(jnp.where(better, new, old) for new, old in zip(found, best, strict=True)), None
 
-        (task, root, _), _ = jax.lax.scan(attempt, (task, root, jnp.log(standing.error.mean())), (turn.moves, noise))
+        present: tuple[Array, ...] = (task, root, jnp.log(standing.error.mean()))
+        best, _ = jax.lax.scan(attempt, present, (turn.moves, noise))
+        task, root, _ = best
         return (without.changed(root, 1.0), keys.at[position].set(task_keys(task))), (task, root)
 
     keys = jnp.concatenate([task_keys(turn.tasks), part.fixed_keys])
-    rows = (jnp.arange(len(turn.tasks)), turn.tasks, turn.roots, turn.noise)
-    (standing, _), (tasks, roots) = jax.lax.scan(visit, (standing, keys), rows)
-    return standing, (tasks, roots)
+    rows: tuple[Array, ...] = (jnp.arange(len(turn.tasks)), turn.tasks, turn.roots, turn.noise)
+    (standing, _), exchanged = jax.lax.scan(visit, (standing, keys), rows)
+    return standing, exchanged
 
 
 @brief_program

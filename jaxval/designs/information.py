@@ -20,7 +20,7 @@ from jaxval.models.parameters import Params
 from jaxval.models.response import Discrete
 from jaxval.models.rows import Columns, States
 from jaxval.numerics.compiling import program, quick_program
-from jaxval.numerics.trees import Array, pytree, static
+from jaxval.numerics.trees import Array, ArrayOrFloat, pytree, static
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 _REACH = {"normal": 8.0, "logistic": 30.0}  # standard errors beyond which the density is negligible
@@ -123,10 +123,10 @@ def _cardinal_root(response: Cardinal, location: Array) -> Array:
         value = moved[0].reshape(1, 1)
         log_sigma = moved[1].reshape(1, 1)
         at = {"value": value, "log_sigma": log_sigma, "inverse_sigma": jnp.exp(-log_sigma)}
-        answers = {"lower": lower, "upper": upper, "exposure": 1.0}
+        answers = {"lower": lower, "upper": upper, "exposure": jnp.asarray(1.0)}
         return replace(response, shapes=(shape,)).log_prob({}, at, {}, answers)
 
-    def expected(shape: str, lower: Array, upper: Array, width: Array) -> Array:
+    def expected(shape: str, lower: Array, upper: Array, width: ArrayOrFloat) -> Array:
         given = functools.partial(log_probs, shape=shape, lower=lower, upper=upper)
         score = jax.jacfwd(given)(location)
         return ((width * jnp.exp(given(location)))[:, None, None] * score[:, :, None] * score[:, None]).sum(0)

@@ -17,7 +17,7 @@ from jaxval.models.joint import JointModel
 from jaxval.models.mappings import fit_power, fit_proportional, power_loss
 from jaxval.models.parameters import reported
 from jaxval.numerics.linalg import generalised_inverse
-from jaxval.numerics.trees import Array, pytree, static
+from jaxval.numerics.trees import Array, ArrayOrFloat, pytree, static, sum_of
 
 
 @pytree
@@ -82,13 +82,13 @@ class Valuation:
             return params
         assert isinstance(form, WithCovariates)
         count = len(form.parameters)
-        return params.at[:count].set(form.rescaled(params[:count], sizes[0] / sizes[1:]))
+        return jnp.asarray(params).at[:count].set(form.rescaled(params[:count], sizes[0] / sizes[1:]))
 
     def _params(self, estimates: Array) -> Array:
         """The joint model's parameters, with every group on the reference's latent scale."""
         return self.levelled(self.main.params(self._split(estimates)[0]), self.divisors(estimates))
 
-    def _members(self, features: Array) -> list[Array]:
+    def _members(self, features: Array) -> list[ArrayOrFloat]:
         """For each group, which of these states' features are of its members."""
         others = [features[..., index - len(self.other_groups)] for index in range(len(self.other_groups))]
         return [1 - sum(others), *others]
@@ -100,6 +100,7 @@ class Valuation:
         """
         if self.anchor != "mapping":
             return jnp.stack([jnp.ones(()), 1 / self.divisor(estimates)])[None]
+        assert self.mapped is not None
         free, means = self._split(estimates)
         latent = -self.main.model.form.loss(self.main.form_params(free), self.mapped)
         own = (jnp.isfinite(means) & (members > 0) for members in self._members(self.mapped))
@@ -122,13 +123,13 @@ class Valuation:
         form_params = self._params(estimates)[: len(self.main.model.form.parameters)]
         return jnp.concatenate([form_params, coefficients + jnp.where(holds, 0.0, jnp.nan)])
 
-    def values(self, scoring: Array, features: Array, full_health: Array) -> Array:
+    def values(self, scoring: Array, features: Array, full_health: Array | bool) -> Array:
         size = len(self.main.model.form.parameters)
         latent = -self.main.model.form.loss(scoring[:size], features)
         coefficients = scoring[size:]
         if self.anchor == "mapping" and self.other_groups:
             by_group = zip(coefficients.reshape(-1, self.degree + 1), self._members(features), strict=True)
-            coefficients = sum(jnp.multiply.outer(own, members) for own, members in by_group)
+            coefficients = sum_of(jnp.multiply.outer(own, members) for own, members in by_group)
         if self.shape == "power":
             return jnp.where(full_health, 1.0, 1 - power_loss(-latent, coefficients[0], coefficients[1]))
         value = coefficients[-1]
@@ -145,7 +146,7 @@ class Valuation:
     def _reported(self, params: Array) -> Array:
         model = self.main.model
         size = len(model.form.parameters)
-        coded = params.at[:size].set(model.form.recoding(self.coding) @ params[:size])
+        coded = jnp.asarray(params).at[:size].set(model.form.recoding(self.coding) @ params[:size])
         return reported(model.parameters, coded)
 
     @property

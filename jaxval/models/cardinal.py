@@ -29,15 +29,15 @@ from jaxval.models.shortcuts import built_in, overridden, shortcuts_hold
 from jaxval.numerics import random
 from jaxval.numerics.distributions import DISTRIBUTIONS, NORMAL, Distribution
 from jaxval.numerics.sparse import Sparse, take
-from jaxval.numerics.trees import Array
+from jaxval.numerics.trees import Array, ArrayOrFloat
 
 
 def tobit(
     answer: Array,
     mean: Array,
     sigma: Array,
-    lower: Array = -np.inf,
-    upper: Array = np.inf,
+    lower: ArrayOrFloat = -np.inf,
+    upper: ArrayOrFloat = np.inf,
     errors: Distribution = NORMAL,
 ) -> Array:
     """Log-likelihood of each answer, where mean + sigma × error is seen only between two limits (Tobin 1958).
@@ -177,12 +177,12 @@ class Cardinal(Response):
             return level + noise[size] * loss
         return jnp.broadcast_to(level, loss.shape)
 
-    def own_value(self, at: Columns, shift: Array = 0.0) -> Array:
+    def own_value(self, at: Columns, shift: ArrayOrFloat = 0.0) -> Array:
         """Each row's value to a respondent with this random effect."""
         value = at["value"][:, 0]
         return value - shift * (1 - value) if self.random_scale else value + shift
 
-    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: Array = 0.0) -> Array:
+    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: ArrayOrFloat = 0.0) -> Array:
         """`interval_regression`, with one z for all cases, and without the cases that do not occur."""
         errors = DISTRIBUTIONS[self.errors]
         lower = answers["lower"]
@@ -207,14 +207,14 @@ class Cardinal(Response):
             result = jnp.where(applies, log_prob, result)
         return result
 
-    def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+    def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: ArrayOrFloat = 0.0) -> Columns:
         return self.record(self.draw(key, at, shift), self.own_value(at, shift))
 
     def guess(self, key: Array, p: Params, at: Columns, tasks: Columns) -> Columns:
         drawn = 2 * random.uniform(key, at["value"].shape[:1]) - 1
         return self.record(drawn, jnp.zeros_like(drawn))
 
-    def draw(self, key: Array, at: Columns, shift: Array = 0.0) -> Array:
+    def draw(self, key: Array, at: Columns, shift: ArrayOrFloat = 0.0) -> Array:
         """Values as felt, before they are recorded."""
         value = self.own_value(at, shift)
         return value + DISTRIBUTIONS[self.errors].sample(key, value.shape) / at["inverse_sigma"][:, 0]
@@ -233,7 +233,7 @@ class Cardinal(Response):
         lower, upper = censored(lower, upper, self.censor, self.censor_above)
         return {"lower": lower, "upper": upper, "exposure": exposure}
 
-    def predict(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+    def predict(self, p: Params, at: Columns, tasks: Columns, shift: ArrayOrFloat = 0.0) -> Columns:
         value = self.own_value(at, shift)
         inverse_sigma = at["inverse_sigma"][:, 0]
         result = {"predicted": value, "sigma": 1 / inverse_sigma}
@@ -274,7 +274,7 @@ class Cardinal(Response):
         return replace(self, shapes=answer_shapes(rows.answers["lower"], rows.answers["upper"]))
 
     def _exact_normal(self, rows: Rows) -> np.ndarray:
-        return (rows.answers["lower"] == rows.answers["upper"]) & self.is_normal
+        return np.asarray((rows.answers["lower"] == rows.answers["upper"]) & self.is_normal)
 
     def collapse(self, rows: Rows, keep: np.ndarray) -> list[Tallied]:
         exact = self._exact_normal(rows)
@@ -313,7 +313,7 @@ class Cardinal(Response):
         exposure = rows.answers["exposure"][exact]
 
         def build(owner: np.ndarray, owners: int) -> GaussianSums | ScaleSums:
-            def by_state(amount: np.ndarray) -> Sparse:
+            def by_state(amount: Array) -> Sparse:
                 return Sparse(owner[exact], rows.slots[exact, 0], amount * keep[exact], (owners, states))
 
             squares = by_state(exposure**2)

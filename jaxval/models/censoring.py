@@ -36,7 +36,7 @@ def as_recorded(lower: Array, upper: Array) -> tuple[Array, Array]:
     return xp.where(xp.isfinite(lower), lower, upper), xp.where(xp.isfinite(upper), upper, lower)
 
 
-def answer_shapes(lower: np.ndarray, upper: np.ndarray) -> tuple[str, ...]:
+def answer_shapes(lower: Array, upper: Array) -> tuple[str, ...]:
     """Which of exact, open (one bound) and closed (two bounds) answers occur."""
     bounded = np.isfinite(lower) & np.isfinite(upper)
     present = {"exact": lower == upper, "open": ~bounded, "closed": bounded & (lower < upper)}

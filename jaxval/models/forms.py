@@ -41,7 +41,8 @@ class Form:
     def level_features(self) -> np.ndarray:
         """Features of each level above 1 on its own; no rows if the form has no such thing."""
         dimension, level = np.array(self.instrument.level_pairs).T
-        return self.encode(np.where(dimension[:, None] == np.arange(len(self.instrument.levels)), level[:, None], 1))
+        levels = np.where(dimension[:, None] == np.arange(len(self.instrument.levels)), level[:, None], 1)
+        return np.asarray(self.encode(levels))
 
     def orderings(self) -> tuple[tuple[str, str], ...]:
         """Pairs (better, worse) of parameter names or numbers that keep worse levels from scoring better."""
@@ -130,10 +131,10 @@ class Multiplicative(MainEffects):
         return tuple(pairs)
 
 
-def state_positions(instrument: Instrument, states: tuple[str, ...], levels: np.ndarray) -> np.ndarray:
+def state_positions(instrument: Instrument, states: tuple[str, ...], levels: Array) -> np.ndarray:
     """Each state's position in `states`, or len(states) if it is not there; shape (..., 1)."""
     position = {code: index for index, code in enumerate(states)}
-    codes = instrument.codes(levels.reshape(-1, levels.shape[-1]))
+    codes = instrument.codes(np.asarray(levels).reshape(-1, levels.shape[-1]))
     return np.array([position.get(code, len(states)) for code in codes], np.int32).reshape(*levels.shape[:-1], 1)
 
 

@@ -55,7 +55,7 @@ class Restriction:
         return Converter(self.offset, self.basis)
 
     def expand(self, free: np.ndarray) -> np.ndarray:
-        return self.converter.expand(np.asarray(free))
+        return np.asarray(self.converter.expand(np.asarray(free)))
 
 
 def restrict(size: int, equalities: Sequence[Condition], inequalities: Sequence[Condition]) -> Restriction:

@@ -19,7 +19,7 @@ from jaxval.numerics import random
 from jaxval.numerics.padding import Padded, padded, with_repeats
 from jaxval.numerics.quadrature import normal_grid, normal_nodes
 from jaxval.numerics.sparse import take
-from jaxval.numerics.trees import Array, pytree, static
+from jaxval.numerics.trees import Array, ArrayOrFloat, pytree, static
 
 DEFAULT_NODES = 12
 # For predictions. A random scale can spread a severe state's answers far more than σ does, which makes the integrand
@@ -88,7 +88,7 @@ class JointModel:
         return {name: jnp.tensordot(weights, column, 1) for name, column in by_node.items()}
 
 
-def draw_effects(key: Array, response: Response, p: Params, rows: Rows, respondents: int) -> Array:
+def draw_effects(key: Array, response: Response, p: Params, rows: Rows, respondents: int) -> ArrayOrFloat:
     if not response.random_effect:
         return 0.0
     return jnp.sqrt(response.effect_variance(p)) * take(random.normal(key, (respondents,)), rows.respondent)

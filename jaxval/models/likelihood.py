@@ -120,7 +120,11 @@ class Builder:
 
     def with_tiles(self) -> Builder:
         tiles = tuple(
-            arrange(redraw.term, self.tables[response.kind].rows.respondent, (redraw.block.size, self.respondents))
+            arrange(
+                np.asarray(redraw.term),
+                np.asarray(self.tables[response.kind].rows.respondent),
+                (redraw.block.size, self.respondents),
+            )
             if isinstance(redraw, Tabulated)
             else None
             for response, redraw in self._each_redraw()

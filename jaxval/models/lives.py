@@ -8,6 +8,7 @@ All tables of a model share the discounting in f, and the dead constant.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import jax
@@ -80,7 +81,7 @@ class Time:
             return {}
         return {"at_death": jnp.broadcast_to(theta * p[_DEAD_CONSTANT][0], loss.shape)}
 
-    def utility(self, p: Params, at: dict[str, Array], years: Array, immediate_death: Array) -> Array:
+    def utility(self, p: Params, at: Mapping[str, Array], years: Array, immediate_death: Array) -> Array:
         """Of lives, from a year's `utility` in each state and from `at_death`."""
         utility = at["utility"] * self.worth(p, years)
         return jnp.where(immediate_death, at["at_death"], utility) if self.dead_constant else utility

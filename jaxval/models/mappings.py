@@ -63,7 +63,7 @@ def _search(*states: Array) -> tuple[Array, Array]:
         step = jnp.clip(gradient / jnp.maximum(curvature, _LEAST_CURVATURE * spread), -power / 2, power / 2)
         return count + 1, power + step, jnp.abs(step) / power
 
-    start = (jnp.int32(0), jnp.ones(()), jnp.ones(()))
+    start: tuple[Array, ...] = (jnp.int32(0), jnp.ones(()), jnp.ones(()))
     _, power, step = jax.lax.while_loop(lambda s: (s[0] < _MOST_STEPS) & (s[2] > _TOLERANCE), advance, start)
     return power, step <= _TOLERANCE
 

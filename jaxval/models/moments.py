@@ -42,7 +42,7 @@ class MomentBlock:
         return in_stretches(block, self.states, self.size // self.states)
 
 
-def tally_moments(states: int, state: np.ndarray, answers: Columns, keep: np.ndarray) -> Tallied:
+def tally_moments(states: int, state: Array, answers: Columns, keep: np.ndarray) -> Tallied:
     y, x = answers["upper"], answers["exposure"]
     block = MomentBlock((), states, bool((x != 1).any()))
     amounts = [keep, keep * x * y, keep * y * y]

@@ -60,6 +60,7 @@ class PanelBlock:
         at = self.rows.at(described)
 
         def log_factor(centre: Array, spread: Array, nodes: Array) -> Array:
+            assert self.owner is not None
             sd = jnp.sqrt(variance[: self.integrals])
             middle = take((b * variance)[: self.integrals] + sd * centre, self.owner)
             width = take(sd * spread, self.owner)

@@ -38,7 +38,7 @@ class PanelRedraw:
     def build(response: Response, rows: Rows, nodes: int | None = None) -> PanelRedraw:
         exact = isinstance(response, Cardinal) and response.is_normal and response.shapes == ("exact",)
         nodes = nodes or (_EXACT_NODES if exact else DEFAULT_NODES)
-        layout, order, owners = Jagged.arrange(rows.respondent)
+        layout, order, owners = Jagged.arrange(np.asarray(rows.respondent))
         block = PanelBlock(
             gaussian=None,
             rows=rows.select(order),

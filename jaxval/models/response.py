@@ -20,7 +20,7 @@ from jaxval.models.rows import Columns, Rows, States
 from jaxval.models.shortcuts import built_in, is_built_in, overridden, written
 from jaxval.numerics import random
 from jaxval.numerics.padding import Padded, in_stretches, with_repeats
-from jaxval.numerics.trees import Array, pytree, static
+from jaxval.numerics.trees import Array, ArrayOrFloat, pytree, static, sum_of
 
 IMPOSSIBLE = -1e4  # the log-probability of an outcome that a task does not offer
 SHORTCUTS = ("collapse", "collapse_drawn", "gaussian_part", "outcome_block", "symmetric", "is_logit", "is_normal")
@@ -132,17 +132,17 @@ class Response:
         """Quantities that depend on the state alone."""
         return {"loss": loss}
 
-    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: Array = 0.0) -> Array:
+    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: ArrayOrFloat = 0.0) -> Array:
         raise NotImplementedError
 
-    def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+    def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: ArrayOrFloat = 0.0) -> Columns:
         raise NotImplementedError
 
     def guess(self, key: Array, p: Params, at: Columns, tasks: Columns) -> Columns:
         """The answers of someone who answers at random: by default, to whom all states are alike."""
         return self.simulate(key, p, {name: jnp.ones_like(column) for name, column in at.items()}, tasks)
 
-    def predict(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+    def predict(self, p: Params, at: Columns, tasks: Columns, shift: ArrayOrFloat = 0.0) -> Columns:
         """Expected answers, each shaped (rows,) or (rows, slots)."""
         raise NotImplementedError
 
@@ -269,15 +269,15 @@ class Discrete(Response):
         """The flattened `log_probs` of distinct tasks."""
         return OutcomeBlock(tasks, self)
 
-    def log_probs(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Array:
+    def log_probs(self, p: Params, at: Columns, tasks: Columns, shift: ArrayOrFloat = 0.0) -> Array:
         """Shape (outcomes, rows). An outcome that is not on offer gets IMPOSSIBLE."""
         raise NotImplementedError
 
-    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: Array = 0.0) -> Array:
+    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: ArrayOrFloat = 0.0) -> Array:
         chosen = answers["choice"] == np.arange(len(self.outcomes))[:, None]
         return jnp.where(chosen, self.log_probs(p, at, tasks, shift), 0.0).sum(0)
 
-    def _chances(self, p: Params, at: Columns, tasks: Columns, shift: Array) -> Array:
+    def _chances(self, p: Params, at: Columns, tasks: Columns, shift: ArrayOrFloat) -> Array:
         """Shape (outcomes, rows). They follow `log_prob` if a user has replaced that alone."""
         log_probs = self.log_probs(p, at, tasks, shift)
         if overridden(self) & {"log_prob", "log_probs"} != {"log_prob"}:
@@ -286,13 +286,13 @@ class Discrete(Response):
         own = jnp.stack([self.log_prob(p, at, tasks, {"choice": choice}, shift) for choice in choices])
         return jax.nn.softmax(jnp.where(log_probs == IMPOSSIBLE, IMPOSSIBLE, own), axis=0)
 
-    def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+    def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: ArrayOrFloat = 0.0) -> Columns:
         return _pick(key, self._chances(p, at, tasks, shift))
 
     def guess(self, key: Array, p: Params, at: Columns, tasks: Columns) -> Columns:
         return _pick(key, (self.log_probs(p, at, tasks) != IMPOSSIBLE) * 1.0)
 
-    def predict(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+    def predict(self, p: Params, at: Columns, tasks: Columns, shift: ArrayOrFloat = 0.0) -> Columns:
         chances = self._chances(p, at, tasks, shift)
         return {f"p_{outcome.lower()}": chance for outcome, chance in zip(self.outcomes, chances, strict=True)}
 
@@ -318,7 +318,7 @@ class Discrete(Response):
 def _pick(key: Array, chances: Array) -> Columns:
     below = list(itertools.accumulate(chances))
     point = random.uniform(key, chances.shape[1:]) * below[-1]
-    return {"choice": sum((point >= edge).astype(jnp.int32) for edge in below[:-1])}
+    return {"choice": sum_of((point >= edge).astype(jnp.int32) for edge in below[:-1])}
 
 
 @pytree

@@ -11,7 +11,7 @@ import numpy as np
 from jaxval.numerics.sparse import gathered, take
 from jaxval.numerics.trees import Array, pytree
 
-Columns = dict[str, Array]
+Columns = Mapping[str, Array]
 Answers = Mapping[str, Columns]  # by kind of table
 
 
@@ -45,7 +45,7 @@ class Rows:
 
     def sides(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct alternatives: where each first occurs in the flattened slots, and which each slot holds."""
-        first, place = distinct_rows([c.ravel() for c in (self.slots, *self.tasks.values()) if c.ndim == 2])
+        first, place = distinct_rows([np.asarray(c).ravel() for c in (self.slots, *self.tasks.values()) if c.ndim == 2])
         return first, place.reshape(self.slots.shape)
 
     def distinct(self, *, answers: bool) -> tuple[Rows, np.ndarray]:

@@ -49,9 +49,9 @@ class Truth:
     hierarchy: Hierarchy | None = None
     members: Array | None = None  # each respondent's class, if it is given; one past the last for a random responder
 
-    def __call__(self, study: Array) -> dict[str, Columns]:
+    def __call__(self, study: Array | int) -> dict[str, Columns]:
         """The answers of one study, by kind of table. They depend on the key and the study's number alone."""
-        key = jax.random.fold_in(jax.random.wrap_key_data(self.key, impl="threefry2x32"), study)
+        key = jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(self.key), impl="threefry2x32"), study)
         if len(self.people.centres) == 1:
             return self._answers(self.people.centres[0], key)
         by_class = jax.vmap(self._answers, (0, None))(self.people.centres, key)
@@ -59,7 +59,7 @@ class Truth:
             member = self.people.draw_classes(jax.random.fold_in(key, _CLASS_STREAM), self.respondents, self.covariates)
         else:
             member = self.members % len(self.people.centres)
-        answers = {}
+        answers: dict[str, Columns] = {}
         for kind, columns in by_class.items():
             own = take(member, self.tables[kind].rows.respondent)
             answers[kind] = {name: column[own, jnp.arange(len(own))] for name, column in columns.items()}
@@ -86,6 +86,7 @@ class Truth:
     def _careless(self, key: Array) -> Array:
         if self.members is not None:
             return self.members == len(self.people.centres)
+        assert self.people.random_share is not None
         return random.uniform(key, (self.respondents,)) < self.people.random_share
 
     def _own_params(self, key: Array, params: Array) -> Array:

@@ -76,7 +76,9 @@ def log_normal_parts(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
 
 
 @log_normal_parts.defjvp
-def _log_normal_parts_jvp(cuts: tuple[Array, Array], moves: tuple[Array, Array]) -> tuple[Array, Array]:
+def _log_normal_parts_jvp(
+    cuts: tuple[Array, Array], moves: tuple[Array, Array]
+) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
     below, low, high, above = band_hazards(*cuts)
     dl, du = moves
     return log_normal_parts(*cuts), (below * dl, high * du - low * dl, -above * du)

@@ -23,13 +23,13 @@ def generalised_inverse(matrix: Array, scale: Array) -> tuple[Array, Array]:
     shrink = jax.lax.stop_gradient(jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1.0)))
     floor = _NEGLIGIBLE_PIVOT * scale * shrink**2
 
-    def sweep(current: Array, k: Array) -> tuple[Array, Array]:
+    def sweep(current: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
         column = current[k] - unit[k]
         usable = current[k, k] > floor[k]
         factor = jnp.where(usable, 1 / jnp.where(usable, current[k, k], 1.0), 0.0)
         return current - jnp.outer(factor * column, column), usable
 
-    swept, used = jax.lax.scan(sweep, matrix * jnp.outer(shrink, shrink), jnp.arange(len(matrix)))
+    swept, used = jax.lax.scan(sweep, jnp.asarray(matrix * jnp.outer(shrink, shrink)), jnp.arange(len(matrix)))
     return (2 * unit - swept) * jnp.outer(shrink * used, shrink * used), used.sum()
 
 
@@ -40,13 +40,13 @@ def inverse_root(matrix: Array, least_pivot: float) -> Array:
     """
     place = jnp.arange(len(matrix))
 
-    def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+    def eliminate(state: tuple[jax.Array, jax.Array], k: jax.Array) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
         rest, root = state
         pivot = jnp.maximum(rest[k, k], least_pivot)
         row = jnp.where((place > k) & (rest[k, k] >= least_pivot), rest[k], 0.0)
         return (rest - jnp.outer(row, row / pivot), root - jnp.outer(row / pivot, root[k])), pivot
 
-    (_, root), pivots = jax.lax.scan(eliminate, (matrix, jnp.eye(len(matrix))), place)
+    (_, root), pivots = jax.lax.scan(eliminate, (jnp.asarray(matrix), jnp.eye(len(matrix))), place)
     return root.T * jax.lax.rsqrt(pivots)
 
 

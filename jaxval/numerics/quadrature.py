@@ -75,7 +75,7 @@ def posterior_shape(log_factor: LogFactor, size: int) -> tuple[Array, Array]:
         return jnp.where(bisect, (low + high) / 2, newton), low, high, curvature, jnp.all(converged), count + 1
 
     edge = jnp.full(size, jnp.inf)
-    start = (jnp.zeros(size), -edge, edge, jnp.ones(size), jnp.array(False), jnp.array(0))
+    start: tuple[Array, ...] = (jnp.zeros(size), -edge, edge, jnp.ones(size), jnp.array(False), jnp.array(0))
     mode, _, _, curvature, _, _ = jax.lax.while_loop(
         lambda state: ~state[4] & (state[5] < _MAX_MODE_STEPS), step, start
     )

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxval.numerics.trees import Array, pytree, static
+from jaxval.numerics.trees import Array, pytree, static, sum_of
 from jaxval.numerics.tuned.tricks import Trick, uses
 
 # A dense product costs about a fortieth as much for each element as a scatter does.
@@ -114,7 +114,7 @@ class Parts:
         if not self.flipped:
             return jnp.concatenate([part @ other for part in self.parts])
         pieces = jnp.split(other, np.cumsum([part.shape[0] for part in self.parts])[:-1])
-        return sum(part.transposed_times(piece) for part, piece in zip(self.parts, pieces, strict=True))
+        return sum_of(part.transposed_times(piece) for part, piece in zip(self.parts, pieces, strict=True))
 
 
 @pytree
@@ -130,7 +130,7 @@ class Runs:
     rows: int = static()
 
     def __matmul__(self, matrix: Array) -> Array:
-        def add(totals: Array, piece: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        def add(totals: jax.Array, piece: tuple[Array, Array, Array]) -> tuple[jax.Array, None]:
             row, column, value = piece
             sums = sum(take(matrix, column[k]) * value[k][:, None] for k in range(len(column)))
             return totals.at[row].add(sums, mode="promise_in_bounds", wrap_negative_indices=False), None

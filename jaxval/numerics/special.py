@@ -15,7 +15,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from jaxval.numerics.compiling import barrier
-from jaxval.numerics.trees import Array
+from jaxval.numerics.trees import Array, ArrayOrFloat
 from jaxval.numerics.tuned.tricks import Trick, uses
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
@@ -27,6 +27,8 @@ _LOG_2_PARTS = (0.6931471803691238, 1.9082149292705877e-10)  # a whole number ti
 _EXPONENT_RANGE = (-708.0, 709.0)  # of x, for eˣ to be a normal float
 _BIASED = 2.0**52 + 1023  # a whole number added to this has its power of two's exponent in the lowest bits
 _ROOT_HALF_BITS = np.float64(0.5**0.5).view(np.int64)
+
+_Hazards = tuple[Array, Array, Array, Array]
 
 
 def _exact_tail_ratio(x: float) -> float:
@@ -58,8 +60,8 @@ def horner(coefficients: tuple[float, ...], x: Array) -> Array:
         square = x * x
         rising = coefficients[::-1]
         return horner(rising[0::2][::-1], square) + x * horner(rising[1::2][::-1], square)
-    total = coefficients[0]
-    for coefficient in coefficients[1:]:
+    total = coefficients[0] * x + coefficients[1]
+    for coefficient in coefficients[2:]:
         total = total * x + coefficient
     return total
 
@@ -138,7 +140,7 @@ log_normal_cdf.defjvps(lambda dx, _, x: dx * normal_hazard(x))
 
 
 @jax.custom_jvp
-def band_hazards(lower: Array, upper: Array) -> tuple[Array, Array, Array, Array]:
+def band_hazards(lower: Array, upper: Array) -> _Hazards:
     """The normal density at each cut over the chance of each part beside it, from the two tail ratios that they share.
 
     In order: φ(lower)/P(below), φ(lower)/P(between), φ(upper)/P(between), φ(upper)/P(above).
@@ -157,7 +159,7 @@ def band_hazards(lower: Array, upper: Array) -> tuple[Array, Array, Array, Array
 
 
 @band_hazards.defjvp
-def _band_hazards_jvp(cuts: tuple[Array, Array], moves: tuple[Array, Array]) -> tuple[Array, Array]:
+def _band_hazards_jvp(cuts: tuple[Array, Array], moves: tuple[Array, Array]) -> tuple[_Hazards, _Hazards]:
     lower, upper = cuts
     dl, du = moves
     below, low, high, above = hazards = band_hazards(lower, upper)
@@ -188,6 +190,6 @@ def log1p_ratio(x: Array) -> Array:
     return jnp.where(small, horner(tuple(1 / k for k in range(10, 0, -1)), -x), jnp.log1p(safe) / safe)
 
 
-def safe_power(base: Array, exponent: Array) -> Array:
+def safe_power(base: Array, exponent: ArrayOrFloat) -> Array:
     """base ** exponent for base ≥ 0 and exponent > 0, with finite derivatives at base 0."""
     return jnp.where(base > 0, jnp.exp(exponent * log(jnp.where(base > 0, base, 1.0))), 0.0)

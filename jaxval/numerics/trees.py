@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, TypeVar, dataclass_transform
+from collections.abc import Iterable
+from typing import Any, TypeAlias, TypeVar, cast, dataclass_transform
 
 import jax
 
 T = TypeVar("T")
 
 # A NumPy array on the host, or a JAX array or tracer inside a program.
-Array = Any
+Array: TypeAlias = Any
+# Where a plain number may stand for an array that is the same throughout.
+ArrayOrFloat: TypeAlias = Array | float
+
+
+def sum_of(arrays: Iterable[Array]) -> Array:
+    """The sum of one or more arrays. The type of the built-in `sum` allows for the 0 of an empty one."""
+    return cast(Array, sum(arrays))
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:

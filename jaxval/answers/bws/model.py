@@ -31,7 +31,7 @@ from jaxval.models.rows import Columns, Rows
 from jaxval.models.shortcuts import built_in
 from jaxval.numerics import random
 from jaxval.numerics.sparse import take
-from jaxval.numerics.trees import Array
+from jaxval.numerics.trees import Array, ArrayOrFloat, sum_of
 
 
 def sequential_best_worst(utility: Array, best: Array, worst: Array, left: Array) -> Array:
@@ -128,7 +128,7 @@ class BestWorst(Response):
             return as_best * self._over_others(as_worst)
         return as_best
 
-    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: Array = 0.0) -> Array:
+    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: ArrayOrFloat = 0.0) -> Array:
         odds = self._odds(p, at, tasks)
         chance = jnp.ones(len(odds))
         for step, name in enumerate(self.picks):
@@ -139,20 +139,20 @@ class BestWorst(Response):
 
     def _draw(self, key: Array, odds: Array, tasks: Columns) -> Columns:
         points = random.uniform(key, (len(self.picks), len(odds)))
-        answers: Columns = {}
+        answers: dict[str, Array] = {}
         for step, name in enumerate(self.picks):
             below = jnp.cumsum(self._weights(odds, step, answers), axis=1)
             pick = (points[step][:, None] * below[:, -1:] >= below[:, :-1]).sum(1)
             answers[name] = jnp.where(tasks["picks"] > step, pick, -1).astype(jnp.int32)
         return answers
 
-    def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+    def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: ArrayOrFloat = 0.0) -> Columns:
         return self._draw(key, self._odds(p, at, tasks), tasks)
 
     def guess(self, key: Array, p: Params, at: Columns, tasks: Columns) -> Columns:
         return self._draw(key, jnp.ones_like(at["utility"]), tasks)
 
-    def predict(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+    def predict(self, p: Params, at: Columns, tasks: Columns, shift: ArrayOrFloat = 0.0) -> Columns:
         """Each dimension's chance of being the best, and of being the worst whichever is the best."""
         odds = self._odds(p, at, tasks)
         best = self._weights(odds, 0, {})
@@ -169,7 +169,7 @@ class BestWorst(Response):
 
     def log_prob_at_random(self, rows: Rows) -> Array:
         options = [len(self.dimensions) - len(self._ruling_out(step)) for step in range(len(self.picks))]
-        return -sum((rows.tasks["picks"] > step) * float(np.log(count)) for step, count in enumerate(options))
+        return -sum_of((rows.tasks["picks"] > step) * float(np.log(count)) for step, count in enumerate(options))
 
     def predict_at_random(self) -> float:
         return 1 / len(self.dimensions)

@@ -23,7 +23,7 @@ from jaxval.models.response import IMPOSSIBLE, Discrete
 from jaxval.models.rows import Columns, Rows
 from jaxval.models.shortcuts import built_in, shortcuts_hold
 from jaxval.numerics.special import log_normal_cdf, log_sigmoid
-from jaxval.numerics.trees import Array
+from jaxval.numerics.trees import Array, ArrayOrFloat
 
 
 def multinomial_log_probs(utility: Array, shown: Array) -> Array:
@@ -138,26 +138,26 @@ class Choice(Discrete):
 
     def logit_utility(self, p: Params, at: Columns, tasks: Columns) -> Array:
         utility = self.utility(p, at, tasks)
-        return utility.at[:, 0].add(p["dce.side"][0]) if self.side_constant else utility
+        return jnp.asarray(utility).at[:, 0].add(p["dce.side"][0]) if self.side_constant else utility
 
-    def _leaning(self, p: Params, shift: Array) -> Array:
+    def _leaning(self, p: Params, shift: ArrayOrFloat) -> ArrayOrFloat:
         return shift + p["dce.side"][0] if self.side_constant else shift
 
-    def _advantage(self, p: Params, at: Columns, tasks: Columns, shift: Array) -> Array:
+    def _advantage(self, p: Params, at: Columns, tasks: Columns, shift: ArrayOrFloat) -> Array:
         utility = self.utility(p, at, tasks)
         return utility[:, 0] - utility[:, 1] + self._leaning(p, shift)
 
-    def log_probs(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Array:
+    def log_probs(self, p: Params, at: Columns, tasks: Columns, shift: ArrayOrFloat = 0.0) -> Array:
         if self.alternatives == 2:
             advantage = self._advantage(p, at, tasks, shift)
             if self.link == "probit":
                 return jnp.stack([log_normal_cdf(advantage), log_normal_cdf(-advantage)])
             first = log_sigmoid(advantage)
             return jnp.stack([first, first - advantage])
-        utility = self.utility(p, at, tasks).at[:, 0].add(self._leaning(p, shift))
+        utility = jnp.asarray(self.utility(p, at, tasks)).at[:, 0].add(self._leaning(p, shift))
         return multinomial_log_probs(utility, tasks["shown"]).T
 
-    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: Array = 0.0) -> Array:
+    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: ArrayOrFloat = 0.0) -> Array:
         if self.alternatives > 2 or not shortcuts_hold(self):
             return super().log_prob(p, at, tasks, answers, shift)
         binary = binary_probit if self.link == "probit" else binary_logit

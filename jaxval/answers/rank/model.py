@@ -25,7 +25,7 @@ from jaxval.numerics.compiling import program
 from jaxval.numerics.padding import Padded, in_stretches, larger_matrix, with_repeats
 from jaxval.numerics.sparse import Sparse, take
 from jaxval.numerics.special import log_normal_cdf
-from jaxval.numerics.trees import Array, pytree, static
+from jaxval.numerics.trees import Array, ArrayOrFloat, pytree, static
 
 _THETA = Parameter("theta_rank", 2.0, power=-1)
 _THETA_A_YEAR = replace(_THETA, start=0.3)
@@ -111,13 +111,13 @@ class ExplodedLogit(Response):
         theta = by_group(p["rank.theta"], traits, self.noise_groups)[0]
         return {"utility": -self._sign * theta * loss}
 
-    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: Array = 0.0) -> Array:
+    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: ArrayOrFloat = 0.0) -> Array:
         return exploded_logit_loglik(at["utility"], self._sign * answers["rank"], tasks["shown"], self.ties)
 
-    def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+    def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: ArrayOrFloat = 0.0) -> Columns:
         return _ranks_of(self._sign * (at["utility"] + jax.random.gumbel(key, at["utility"].shape)), tasks["shown"])
 
-    def predict(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+    def predict(self, p: Params, at: Columns, tasks: Columns, shift: ArrayOrFloat = 0.0) -> Columns:
         utility = self._sign * at["utility"]
         return _expected_ranks(jax.nn.sigmoid(utility[:, None, :] - utility[:, :, None]), tasks["shown"])
 
@@ -215,16 +215,16 @@ class ExplodedProbit(Response):
             return np.ones(len(rank))
         return tasks["valued"] / _wins(rank, tasks["shown"]).sum((1, 2)).clip(1)
 
-    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: Array = 0.0) -> Array:
+    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: ArrayOrFloat = 0.0) -> Array:
         rank = answers["rank"]
         loglik = exploded_probit_loglik(at["utility"], at["variance"], rank, tasks["shown"])
         return self._pair_weight(tasks, rank) * loglik if self.balanced else loglik
 
-    def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+    def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: ArrayOrFloat = 0.0) -> Columns:
         noise = jnp.sqrt(at["variance"]) * jax.random.normal(key, at["utility"].shape)
         return _ranks_of(at["utility"] + noise, tasks["shown"])
 
-    def predict(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+    def predict(self, p: Params, at: Columns, tasks: Columns, shift: ArrayOrFloat = 0.0) -> Columns:
         return _expected_ranks(jnp.exp(log_normal_cdf(-_margins(at["utility"], at["variance"]))), tasks["shown"])
 
     def collapse(self, rows: Rows, keep: np.ndarray) -> list[Tallied]:
@@ -298,21 +298,21 @@ class RankedLives(Response):
         described = self.ranking.describe(p, loss - p["dead"][0], traits)
         theta = by_group(p["rank.theta"], traits, self.ranking.noise_groups)[0]
         sign = self.ranking._sign if isinstance(self.ranking, ExplodedLogit) else 1.0
-        return described | self.time.at_death(p, sign * theta, loss)
+        return {**described, **self.time.at_death(p, sign * theta, loss)}
 
     def _lived(self, p: Params, at: Columns, tasks: Columns) -> Columns:
         return {**at, "utility": self.time.utility(p, at, tasks["years"], tasks["years"] == 0)}
 
-    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: Array = 0.0) -> Array:
+    def log_prob(self, p: Params, at: Columns, tasks: Columns, answers: Columns, shift: ArrayOrFloat = 0.0) -> Array:
         return self.ranking.log_prob(p, self._lived(p, at, tasks), tasks, answers, shift)
 
-    def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+    def simulate(self, key: Array, p: Params, at: Columns, tasks: Columns, shift: ArrayOrFloat = 0.0) -> Columns:
         return self.ranking.simulate(key, p, self._lived(p, at, tasks), tasks, shift)
 
     def guess(self, key: Array, p: Params, at: Columns, tasks: Columns) -> Columns:
         return self.ranking.guess(key, p, at, tasks)
 
-    def predict(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+    def predict(self, p: Params, at: Columns, tasks: Columns, shift: ArrayOrFloat = 0.0) -> Columns:
         return self.ranking.predict(p, self._lived(p, at, tasks), tasks, shift)
 
     def log_prob_at_random(self, rows: Rows) -> Array | None:

@@ -21,10 +21,10 @@ from jaxval.numerics.distributions import NORMAL, log_normal_parts
 from jaxval.numerics.padding import Padded, in_stretches, larger_matrix, with_repeats
 from jaxval.numerics.sparse import Sparse, take
 from jaxval.numerics.special import safe_power
-from jaxval.numerics.trees import Array, pytree, static
+from jaxval.numerics.trees import Array, ArrayOrFloat, pytree, static
 
 
-def weighted_risk(risk: Array, weighting: str, gamma: Array) -> Array:
+def weighted_risk(risk: Array, weighting: str, gamma: ArrayOrFloat) -> Array:
     """The decision weight on the bad outcome: 1 − w(1 − risk)."""
     chance = 1 - risk
     if weighting == "power":
@@ -98,7 +98,7 @@ class RiskyChoice(Discrete):
         z = difference * inverse
         return NORMAL.log_cdf(-z), jnp.full(z.shape, IMPOSSIBLE), NORMAL.log_cdf(z)
 
-    def log_probs(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Array:
+    def log_probs(self, p: Params, at: Columns, tasks: Columns, shift: ArrayOrFloat = 0.0) -> Array:
         loss = self.weighted(p, tasks["risk"]) * at["loss"]
         return jnp.stack(self.outcome_log_probs(p, loss[:, 0] - loss[:, 1] - shift, tasks["noise_group"]))
 

@@ -89,8 +89,13 @@ class _Sample(NamedTuple):
             return count + 1, shift + length * shift_step, precision + length * precision_step, converged
 
         squares = self.exact * self.variance + self.below * self.low**2 + self.above * self.high**2
-        precision = jnp.sqrt((self.exact + self.below + self.above) / squares)
-        start = (jnp.int32(0), jnp.zeros_like(precision), precision, jnp.zeros(precision.shape, bool))
+        precision: Array = jnp.sqrt((self.exact + self.below + self.above) / squares)
+        start: tuple[Array, ...] = (
+            jnp.int32(0),
+            jnp.zeros_like(precision),
+            precision,
+            jnp.zeros(precision.shape, bool),
+        )
         _, shift, precision, converged = jax.lax.while_loop(
             lambda state: (state[0] < _MOST_STEPS) & ~state[3].all(), advance, start
         )

@@ -15,7 +15,7 @@ from jaxval.engine.optimise.identification import flat_directions
 from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.linalg import generalised_inverse
 from jaxval.numerics.sparse import Runs, Sparse, add_up, gathered
-from jaxval.numerics.trees import Array, pytree, static
+from jaxval.numerics.trees import Array, ArrayOrFloat, pytree, static
 
 
 @pytree
@@ -46,13 +46,13 @@ class GroupMeans(ClosedForm):
         influence = (weights * xp.sqrt(counts))[:, None] * summed * inverse
         variance = sum_by(weight * self.precision * residual**2, self.group, self.groups) * inverse**2
         means = xp.where(total > 0, means, np.nan)
-        return NearbyFit(means, xp.diag(variance), xp.eye(self.groups), influence, np.True_)
+        return NearbyFit(means, xp.diag(variance), xp.eye(self.groups), influence, np.array(True))
 
     def fit(self, weights: np.ndarray) -> Estimate | Failure:
         fit = self.solve(weights, np.ones(len(weights)))
         if np.isnan(fit.params).any():
             return Failure("uninformed", np.isnan(fit.params))
-        return Estimate(fit.params, fit.covariance, fit.scores)
+        return Estimate(np.asarray(fit.params), np.asarray(fit.covariance), np.asarray(fit.scores))
 
     def replicator(self, estimate: Estimate, weights: np.ndarray) -> _Means:
         groups = self.groups
@@ -119,7 +119,7 @@ class CrossProducts:
         exists = (rank == size) & (within_freedom > 0) & (people > between_rank) & jnp.isfinite(params).all()
         return params, inverse * residual / (rows - size), exists
 
-    def mean_weight(self, weights: Array, counts: Array = 1.0) -> Array:
+    def mean_weight(self, weights: Array, counts: ArrayOrFloat = 1.0) -> Array:
         """Over those who count. `solve` reads weights as numbers of people, so a survey's are divided by this first."""
         counted = counts * ((self.sizes > 0) & (weights > 0))
         return (weights * counted).sum() / counted.sum().clip(1)
@@ -144,7 +144,7 @@ class RandomEffectsGLS(ClosedForm):
     respondent: Array
 
     @staticmethod
-    def unanswered(design: np.ndarray, task: np.ndarray, respondent: np.ndarray, people: int) -> RandomEffectsGLS:
+    def unanswered(design: np.ndarray, task: Array, respondent: Array, people: int) -> RandomEffectsGLS:
         """With every answer 0."""
         sizes = np.bincount(respondent, minlength=people).astype(float)
         totals = [np.bincount(respondent, column, people) for column in (*design[task].T, np.zeros(len(task)))]
@@ -187,7 +187,7 @@ class RandomEffectsGLS(ClosedForm):
         return NearbyFit(params, covariance, jnp.eye(len(params)), influence, exists)
 
     def fit(self, weights: np.ndarray) -> Estimate | Failure:
-        design = self.panel.design
+        design = np.asarray(self.panel.design)
         failure = flat_directions((design.T * np.bincount(self.task, weights[self.respondent], len(design))) @ design)
         if failure:
             return Failure(failure.cause, np.r_[failure.involved, False, False])

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, Protocol, Self
 import numpy as np
 
 from jaxval.engine.optimise.newton import Point
-from jaxval.numerics.trees import Array
+from jaxval.numerics.trees import Array, ArrayOrFloat
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class ClosedForm:
         return None
 
 
-def mean_weight(weights: np.ndarray) -> float:
+def mean_weight(weights: Array) -> float:
     """Over those who count. It is the unit in which a weighted log-likelihood is judged."""
     return float(weights[weights > 0].mean())
 
@@ -124,6 +124,6 @@ def external_covariance(estimates: Sequence[Estimate]) -> np.ndarray:
     return np.where(np.outer(external, external), model_covariance(estimates), 0.0)
 
 
-def clustered_covariance(influence: Array, clusters: Array) -> Array:
+def clustered_covariance(influence: Array, clusters: ArrayOrFloat) -> Array:
     """The sandwich by respondent, with the usual factor G/(G − 1)."""
     return influence.T @ influence * clusters / (clusters - (clusters > 1))

@@ -21,7 +21,7 @@ from jaxval.engine.optimise.differences import Scored, by_differences, scored
 from jaxval.engine.optimise.identification import diagnose
 from jaxval.engine.optimise.newton import Bounds, Optimum, Point, feasible, free_directions, inverse_root
 from jaxval.numerics.terms import TermFunction
-from jaxval.numerics.trees import pytree
+from jaxval.numerics.trees import Array, pytree
 
 # BFGS begins afresh from the respondents' scores after so many steps, as the curvature changes with L.
 _ROUNDS = (10, 20, 40, *[150] * 8)
@@ -93,10 +93,10 @@ class LoadingLikelihood(MixtureLikelihood):
         bounds = Bounds(np.pad(self.bounds.matrix[:, :means], ((0, 0), (0, len(rows)))), self.bounds.floor)
         terms = jax.device_put(self.terms.in_square())
 
-        def whole(own: np.ndarray) -> np.ndarray:
+        def whole(own: Array) -> np.ndarray:
             return np.bincount(free, own, len(square))
 
-        def objective(own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def objective(own: Array) -> tuple[np.ndarray, np.ndarray]:
             values, scores = jax.device_get(scored(terms, whole(own)))
             return weights @ values, (weights @ scores)[free]
 
@@ -105,7 +105,7 @@ class LoadingLikelihood(MixtureLikelihood):
             scores = np.asarray(scored(terms, whole(own))[1])[:, free]
             root = inverse_root((scores.T * weights) @ scores + ridge)
             last = maximised_on_host(objective, BfgsState.begun(own, root @ root.T, bounds), bounds, steps)
-            own = last.end
+            own = np.asarray(last.end)
             sds = np.linalg.norm(self._factor(whole(own)), axis=1)
             if last.converged or last.lost or not np.median(sds / self._first_sds) < _VAST:
                 break

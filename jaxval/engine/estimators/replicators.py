@@ -67,6 +67,7 @@ class Chord:
             inverse = self.inverse
             bounds = self.bounds if self.near_bounds else None
             if self.expansion:
+                assert information is not None
                 step, gradient, inverse = self.expansion.guess(gradient, information, inverse)
             gradient_at = jax.grad(lambda params: total @ self.terms(params))
             params, converged = converge(gradient_at, self.start, gradient, inverse, self.tolerance, bounds, step)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxval.numerics.trees import Array
+from jaxval.numerics.trees import Array, ArrayOrFloat
 
 _SAMPLE = 4096
 _NORMAL = NormalDist()
@@ -55,7 +55,7 @@ def delta_errors(jacobian: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(((jacobian @ covariance) * jacobian).sum(-1), 0))
 
 
-def normal_interval(estimate: np.ndarray, se: np.ndarray, critical: np.ndarray | float = Z) -> np.ndarray:
+def normal_interval(estimate: Array, se: Array, critical: ArrayOrFloat = Z) -> Array:
     """Shape (quantities, 2), like every interval here. `critical` is one number or a column."""
     return estimate[:, None] + se[:, None] * critical * np.array([-1, 1])
 
@@ -67,7 +67,7 @@ def log_interval(estimate: Array, se: Array) -> Array:
     return xp.stack([estimate / factor, estimate * factor], axis=1)
 
 
-def delta_interval(ratios: Ratios, critical: Array, positive: Array, fieller: Array | None = None) -> Array:
+def delta_interval(ratios: Ratios, critical: ArrayOrFloat, positive: Array, fieller: Array | None = None) -> Array:
     """Every interval that needs no replicates, on the host or inside a program. `critical` is a column.
 
     `positive` flags those of the first quantities whose interval is made on the log scale, and `fieller` those that
@@ -180,8 +180,8 @@ class Ratios(NamedTuple):
 
     estimate: Array
     variance: Array  # by the delta method
-    covariance: Array = None  # with log D
-    divisor_variance: Array = None  # of log D
+    covariance: Array | None = None  # with log D
+    divisor_variance: ArrayOrFloat | None = None  # of log D
 
     @staticmethod
     def of(
@@ -192,8 +192,9 @@ class Ratios(NamedTuple):
         variance = delta_errors(jacobian, covariance) ** 2
         return Ratios(estimate, variance, jacobian @ with_divisor, float(divisor_gradient @ with_divisor / divisor))
 
-    def interval(self, critical: np.ndarray | float = Z) -> np.ndarray:
+    def interval(self, critical: ArrayOrFloat = Z) -> Array:
         """The r at which numerator − r × divisor is just significant; unbounded if the divisor could be zero."""
+        assert self.covariance is not None and self.divisor_variance is not None
         xp = self.estimate.__array_namespace__()
         square = xp.reshape(critical, (-1, 1)) ** 2
         strength = 1 - square * self.divisor_variance
@@ -205,9 +206,10 @@ class Ratios(NamedTuple):
 
     def variance_at(self, gap: Array) -> Array:
         """Of (numerator − r × D) / D, for the r that lies `gap` below the estimate."""
+        assert self.covariance is not None and self.divisor_variance is not None
         return self.variance + 2 * gap * self.covariance + gap**2 * self.divisor_variance
 
-    def deviates(self) -> np.ndarray:
+    def deviates(self) -> Array:
         """A ratio is zero if its numerator is."""
         variance = self.variance_at(self.estimate)
         return self.estimate / np.sqrt(np.where(variance > 1e-24, variance, np.nan))
@@ -216,4 +218,4 @@ class Ratios(NamedTuple):
 def fieller_interval(
     ratio: np.ndarray, jacobian: np.ndarray, divisor: float, divisor_gradient: np.ndarray, covariance: np.ndarray
 ) -> np.ndarray:
-    return Ratios.of(ratio, jacobian, divisor, divisor_gradient, covariance).interval()
+    return np.asarray(Ratios.of(ratio, jacobian, divisor, divisor_gradient, covariance).interval())

@@ -77,7 +77,7 @@ class LogDensity(Protocol):
 
 
 @program
-def _transition(posterior: LogDensity, metrics: tuple[Metric, Metric], position: Array, drawn: Array) -> Array:
+def _transition(posterior: LogDensity, metrics: tuple[Metric, Metric], position: Array, drawn: jax.Array) -> Array:
     """`drawn` holds a key's two words, then the step. The result joins position, gradient and `STATISTICS`.
 
     They are packed because each transfer to or from the device costs about as much as a gradient.

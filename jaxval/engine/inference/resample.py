@@ -20,7 +20,7 @@ class Resampler:
     stratum_start: Array
     stratum_size: Array
     weights: Array
-    real: Array | None = None  # the number of respondents, if others of no weight follow them
+    real: Array | np.uint64 | None = None  # the number of respondents, if others of no weight follow them
 
     @staticmethod
     def build(seed: int | tuple[int, ...], weights: np.ndarray, strata: np.ndarray | None = None) -> Resampler:

@@ -83,10 +83,10 @@ def converge(
         lost = flat | ~jnp.isfinite(size) | (state.count >= MAX_STEPS)
         return _ChordState(state.params + step, step, gradient, scaled, multipliers, state.count + 1, converged, lost)
 
-    if unknown:
+    if gradient is None:
         gradient = step = jnp.zeros_like(start)
     scaled = step = inverse @ gradient if step is None else step
-    multipliers = jnp.zeros(0 if bounds is None else len(bounds.floor))
+    multipliers: Array = jnp.zeros(0 if bounds is None else len(bounds.floor))
     if bounds is not None and not unknown:
         step, multipliers = _within(bounds, inverse, start, scaled, multipliers)
     first = _ChordState(
@@ -109,7 +109,7 @@ def _within(bounds: Bounds, inverse: Array, params: Array, step: Array, multipli
     coupling = pushes @ bounds.matrix.T
     slack = bounds.slack(params + step)
 
-    def update(count: Array, current: Array) -> Array:
+    def update(count: Array, current: jax.Array) -> jax.Array:
         k = count % len(slack)
         return current.at[k].set(jnp.maximum(current[k] - (slack[k] + coupling[k] @ current) / coupling[k, k], 0.0))
 

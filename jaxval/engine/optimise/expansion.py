@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxval.engine.optimise.newton import Point
-from jaxval.numerics.trees import Array, pytree
+from jaxval.numerics.trees import Array, pytree, sum_of
 
 _MAX_NUMBERS = 20_000_000
 _MAX_ROUNDS = 6
@@ -31,7 +31,7 @@ def worthwhile(cost: int, respondents: int, parameters: int) -> bool:
 
 def _product(left: Array, right: Array) -> Array:
     # Under vmap, XLA runs many tiny matrix products far slower than this sum.
-    return sum(left[:, k, None] * right[k] for k in range(len(right)))
+    return sum_of(left[:, k, None] * right[k] for k in range(len(right)))
 
 
 class _Round(NamedTuple):

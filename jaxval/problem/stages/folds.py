@@ -128,7 +128,9 @@ class LikelihoodFolds:
 
     def _singly(self) -> Refit:
         """Under quadrature one fold fills a core, so a program for batches would only take long to compile."""
-        refit = SingleRefit(self.estimate.params, self.estimator.bounds, self.pilot.inverse, self.mean_weight)
+        refit = SingleRefit(
+            self.estimate.params, self.estimator.bounds, np.asarray(self.pilot.inverse), self.mean_weight
+        )
         shared = jax.device_put(self.terms)
 
         def one(fold: int) -> np.ndarray:

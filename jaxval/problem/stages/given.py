@@ -29,7 +29,7 @@ class GivenValue(ClosedForm, AnyRespondents):
         return 1
 
     def fit(self, weights: np.ndarray) -> Estimate:
-        return Estimate(self.value, np.diag(self.se**2), np.zeros((len(weights), 1)), external=True)
+        return Estimate(np.asarray(self.value), np.diag(self.se**2), np.zeros((len(weights), 1)), external=True)
 
     def solve(self, weights: Array, counts: Array) -> NoReturn:
         raise NotImplementedError("No study of these respondents can estimate another study's value.")

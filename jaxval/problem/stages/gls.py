@@ -56,7 +56,7 @@ class GLSStage(ClosedFormStage):
         return self.unanswered.answered(self._losses)
 
     def refit(self, kept: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        design = self.unanswered.panel.design
+        design = np.asarray(self.unanswered.panel.design)
         fold = RandomEffectsGLS.unanswered(design, self.rows.slots[kept, 0], self.rows.respondent[kept], len(weights))
         result = fold.answered(self._losses[kept]).fit(weights)
         return np.full(design.shape[1] + _VARIANCES, np.nan) if isinstance(result, Failure) else result.params

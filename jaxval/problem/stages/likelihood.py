@@ -58,7 +58,8 @@ class LikelihoodStage:
         terms, tally = self.builder.likelihood()
         if self.general is not None and np.isnan(tally.value).any():
             terms, tally = self.general.likelihood()
-        return MaximumLikelihood(terms, tally, self.starts[0], self.bounds, other_starts=self.starts[1:])
+        start, *others = map(np.asarray, self.starts)
+        return MaximumLikelihood(terms, tally, start, self.bounds, other_starts=tuple(others))
 
     def for_any_answers(self) -> LikelihoodStage:
         return replace(self, builder=self.builder.for_any_answers())

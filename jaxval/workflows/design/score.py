@@ -30,7 +30,7 @@ _NOISE = (".noise", ".theta", ".kappa", ".effect")
 def _linearised(valuation: Valuation, free: Array, features: Array, full: Array) -> tuple[Array, Array]:
     """The Jacobians of the states' values and of the reported parameters, then those themselves."""
 
-    def both(at: Array) -> tuple[Array, Array]:
+    def both(at: Array) -> tuple[tuple[Array, Array], ...]:
         return ((valuation.values(valuation.scoring(at), features, full), valuation.parameters(at)),) * 2
 
     return jax.jacfwd(both, has_aux=True)(free)
@@ -58,7 +58,7 @@ class DesignScorer:
         return np.unique(instrument.sampled_levels(MAX_STATES), axis=0)
 
     @functools.cached_property
-    def _features(self) -> tuple[np.ndarray, np.ndarray]:
+    def _features(self) -> tuple[Array, np.ndarray]:
         return self.model.main.joint.form.encode(self.levels), (self.levels == 1).all(1)
 
     def _linearised(self, stored: np.ndarray) -> tuple[Array, Array]:

@@ -125,7 +125,7 @@ def _interval(
     if ratio is not None and se > 1e-12:
         ratio = ratio._replace(estimate=np.array([estimate]), variance=ratio.variance + variance)
         lower, upper = ratio.interval(critical)[0]
-        deviate = ratio.deviates()[0] if math.isfinite(lower) else math.nan
+        deviate = float(ratio.deviates()[0]) if math.isfinite(lower) else math.nan
     return {
         "se_sampling": math.sqrt(variance),
         "se_value_set": se_value_set,
