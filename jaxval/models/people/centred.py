@@ -6,8 +6,8 @@ Precise answers make a posterior narrow, and draws from φ would nearly all miss
 posterior's mode, with its curvature there. That is exact for normal answers. A response model's random intercept or
 scale is one more entry of z.
 
-The draws follow the mode, to first order, as the parameters move. Were they held, the information would be a small
-difference between two large simulated numbers, and errors would come out several times too small.
+The draws follow the mode, to first order, as the parameters move. That keeps them on a narrow posterior, and
+makes the simulated scores less noisy.
 """
 
 from __future__ import annotations
