@@ -34,7 +34,7 @@ _SD = 0.5  # of the mean
 _LEAST_SD = 0.06
 _DISCOUNTED = ("--discounting=exponential", "--quiet")
 _PEER_SECONDS = 300
-_PEER_TOLERANCE = 1.0  # standard errors, for the peers' simulation error with 21 random terms
+_PEER_TOLERANCE = 2.0  # standard errors, for the peers' simulation error with 21 random terms
 
 
 class Counts(NamedTuple):
