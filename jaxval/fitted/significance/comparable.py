@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import NamedTuple
 
+from jaxval.answers.obeyed import obeying
 from jaxval.layout import Layout
 from jaxval.options.bayes import Sampling
 from jaxval.options.declaring import fields, flag_name
@@ -17,13 +18,23 @@ from jaxval.problem.problem import Problem
 from jaxval.results.fit import FitRecord
 
 
-def _with_table(kind: str, option: str) -> Callable[[Spec, Layout], Hashable]:
-    return lambda spec, layout: getattr(spec, option) if kind in layout.kinds else None
+def _is_obeyed(option: str, layout: Layout) -> bool:
+    """By a table in the likelihood."""
+    return not set(obeying(option)).isdisjoint(layout.kinds)
+
+
+def _if_obeyed(option: str) -> Callable[[Spec, Layout], Hashable]:
+    return lambda spec, layout: getattr(spec, option) if _is_obeyed(option, layout) else None
+
+
+def _counts_pairs(spec: Spec, layout: Layout) -> bool:
+    """The exploded probit counts every pair of a ranking."""
+    return spec.link == "probit" and _is_obeyed("pair_weights", layout)
 
 
 def _balanced_pairs(spec: Spec, layout: Layout) -> bool:
     balanced = spec.pair_weights == "balanced" or (spec.pair_weights == "auto" and "tto" in layout.kinds)
-    return balanced and spec.link == "probit" and "rank" in layout.kinds
+    return balanced and _counts_pairs(spec, layout)
 
 
 def _marginal_picks(spec: Spec, layout: Layout) -> bool:
@@ -40,10 +51,10 @@ OF_ANSWERS = frozenset(
 # These change what is taken as observed, or how much it counts. Each gives what must be equal in two models.
 OF_COUNTING: Mapping[str, Callable[[Spec, Layout], Hashable]] = {
     "weights": lambda spec, _: spec.weights,
-    "censor": _with_table("tto", "censor"),
-    "censor_above": _with_table("tto", "censor_above"),
-    "link": _with_table("rank", "link"),  # the exploded probit counts every pair of a ranking
-    "ties": _with_table("rank", "ties"),
+    "censor": _if_obeyed("censor"),
+    "censor_above": _if_obeyed("censor_above"),
+    "link": _counts_pairs,
+    "ties": _if_obeyed("ties"),
     "pair_weights": _balanced_pairs,
     "bws_model": _marginal_picks,
 }
