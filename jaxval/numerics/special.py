@@ -25,6 +25,7 @@ _SERIES_BELOW = 1e-2  # where a ratio of two small numbers gives way to its Tayl
 _LONGEST_CHAIN = 8  # of a polynomial's coefficients
 _LOG_2_PARTS = (0.6931471803691238, 1.9082149292705877e-10)  # a whole number times the first is exact
 _EXPONENT_RANGE = (-708.0, 709.0)  # of x, for eˣ to be a normal float
+_TOP_EXPONENT = 1023
 _BIASED = 2.0**52 + 1023  # a whole number added to this has its power of two's exponent in the lowest bits
 _ROOT_HALF_BITS = np.float64(0.5**0.5).view(np.int64)
 
@@ -73,9 +74,10 @@ def log(x: Array) -> Array:
     if x.dtype != jnp.float64 or not uses(Trick.LOG):
         return jnp.log(x)
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _ROOT_HALF_BITS) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    s = (mantissa - 1) / (mantissa + 1)
+    exponent = jnp.minimum((bits - _ROOT_HALF_BITS) >> 52, _TOP_EXPONENT)
+    # Inside a loop JAX can drop the rule below and differentiate these lines, so x is scaled and not cut up as bits.
+    twice_mantissa = x * jax.lax.bitcast_convert_type((_TOP_EXPONENT + 1 - exponent) << 52, jnp.float64)
+    s = (twice_mantissa - 2) / (twice_mantissa + 2)
     regular = exponent * math.log(2) + s * horner(tuple(2 / k for k in range(19, 0, -2)), s * s)
     return jnp.where(x > 0, jnp.where(x < jnp.inf, regular, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
 

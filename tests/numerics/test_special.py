@@ -23,6 +23,15 @@ def test_log_is_exact_to_rounding():
         np.testing.assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-15)
 
 
+def test_log_has_its_derivatives_even_without_its_rule():
+    x = np.logspace(-100, 100, 2001)
+    slope = jax.grad(log.fun)
+    np.testing.assert_allclose(jax.jit(jax.vmap(slope))(x), 1 / x, rtol=1e-12)
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(slope)))(x), -1 / x**2, rtol=1e-10)
+    ends = np.array([np.finfo(float).tiny, 1e308, np.finfo(float).max])
+    np.testing.assert_allclose(jax.jit(log)(ends), np.log(ends), rtol=1e-13)
+
+
 def test_exp_is_exact_to_rounding_and_is_its_own_derivative():
     x = np.r_[np.random.default_rng(0).uniform(-1, 1, 2000) * np.logspace(-9, np.log10(708), 2000), 0.0, -708.0, 709.0]
     np.testing.assert_allclose(jax.jit(exp)(x), np.exp(x), rtol=1e-15)
