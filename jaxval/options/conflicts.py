@@ -58,6 +58,7 @@ def _of_people(spec: Spec) -> dict[str, bool]:
         "--mixed-terms and --mixed-draws need --mixed independent or --mixed correlated.": (
             not spec.mixed and bool(spec.mixed_terms or spec.mixed_draws)
         ),
+        "--mixed-rank needs --mixed correlated.": bool(spec.mixed_rank) and spec.mixed != "correlated",
         "--class-starts needs --classes, --scale-classes or --random-responders, and no --mixed.": (
             bool(spec.class_starts) and not (spec.is_mixture and not spec.mixed)
         ),

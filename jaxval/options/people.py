@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from jaxval.options.conflicts import refuse
 from jaxval.options.declaring import Options, integer, one_of, option, several, switch
 
 
@@ -34,10 +33,6 @@ class Heterogeneity(Options):
     membership_by: tuple[str, ...] = option((), several(), "Respondent columns that predict their class.")
     random_responders: bool = option(False, switch, "Add a class of people who answer at random.")
     class_starts: int | None = option(None, integer(1, 10_000), "Random starts for each class count. Default: 16.")
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        refuse({"--mixed-rank needs --mixed correlated.": bool(self.mixed_rank) and self.mixed != "correlated"})
 
     @property
     def is_mixture(self) -> bool:

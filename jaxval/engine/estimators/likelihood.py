@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import field, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -82,6 +82,8 @@ class MaximumLikelihood:
     start: np.ndarray
     bounds: Bounds
     other_starts: tuple[np.ndarray, ...] = field(default=(), kw_only=True)  # where other peaks are known to lie
+
+    has_pilot: ClassVar[bool] = True  # whether steps inside a program can fit data like its own
 
     @property
     def cost(self) -> int:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Protocol, Self
+from typing import ClassVar, Protocol, Self
 
 import jax
 import numpy as np
@@ -45,6 +45,8 @@ class Correlated(TermFunction, Scored, Protocol):
 @pytree
 class LoadingLikelihood(MixtureLikelihood):
     terms: Correlated
+
+    has_pilot: ClassVar[bool] = False  # a triangular L is too ill determined for chord steps
 
     @property
     def _count(self) -> int:

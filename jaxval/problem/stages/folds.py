@@ -162,7 +162,7 @@ class LikelihoodFolds:
 
     def bind(self, size: int) -> Refit:
         few = next(iter(self.changes.values())).shape[1] < _WORTH_COMPILING and uses(Trick.PIECES)
-        if self.builder.population.is_mixture and (few or refitted_singly(self.terms)):
+        if self.builder.population.is_mixture and (few or refitted_singly(self.terms) or not self.estimator.has_pilot):
             return self._ordinarily
         if refitted_singly(self.terms):
             return self._singly()

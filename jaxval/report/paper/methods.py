@@ -23,7 +23,7 @@ _IN_WORDS = {
     "se", "bootstrap", "strata", "interval", "seed", "shift_by", "scale_by", "mixed", "mixed_draws", "classes",
     "discount_tto", "dead_constant", "random_responders", "bayes", "chains", "draws", "priors",
     "mapping_shape", "state_means", "worst_se", "bws_model", "position_constants", "mixed_terms", "scale_classes",
-    "membership_by",
+    "membership_by", "mixed_rank",
 }  # fmt: skip
 _WORSE_THAN_DEAD = {
     "dolan": "answers worse than dead were −t/T, which bounds them at −1 (Dolan 1997)",
@@ -179,6 +179,8 @@ def _normal_losses(fit: FitRecord) -> Iterator[str]:
         "answers (Revelt and Train 1998). We report their means and standard deviations, and any values are those of "
         "the mean losses."
     )
+    if fit.spec.mixed_rank:
+        yield f"Their covariance was restricted to rank {fit.spec.mixed_rank}."
     if method := _integration(fit):
         yield f"The likelihood was integrated over those terms by {method}."
 

@@ -13,11 +13,12 @@ import jax
 import numpy as np
 
 from jaxval.engine.estimators.estimate import mean_weight
+from jaxval.engine.estimators.likelihood import MaximumLikelihood
 from jaxval.engine.optimise.derivatives import first_order
 from jaxval.people.mixture import Mixture
 from jaxval.workflows.simulate.draw_study import Process, draw_answers
 from jaxval.workflows.simulate.mixtures import MixtureCandidate
-from jaxval.workflows.simulate.scores import Judged
+from jaxval.workflows.simulate.scores import SUMS, Judged
 
 BatchFits = Callable[[MixtureCandidate, int], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
@@ -27,6 +28,7 @@ _MOST_SAMPLE = 200
 _STUDIES_A_SAMPLED = 100
 _WORTH_COMPILING = 3  # times the sample
 _SAME_ESTIMATE = 0.35  # standard errors: what two integrals may differ by, if each is within a quarter
+_SAME_ERROR = 0.05
 _SAME_HEIGHT = 1e-2  # in log-likelihood
 _TOLERATED = 0.01  # of the sample
 
@@ -39,21 +41,32 @@ def sample_size(candidate: MixtureCandidate, studies: int) -> int:
     return size if studies > _WORTH_COMPILING * size and len(set(spec.classes)) <= 1 else 0
 
 
+def _estimator(searched: Mixture) -> MaximumLikelihood:
+    estimator = searched.estimators[0]
+    assert isinstance(estimator, MaximumLikelihood)
+    return estimator
+
+
 def _is_higher(searched: Mixture, params: np.ndarray) -> bool:
     weights = searched.problem.weights
-    terms = searched.estimators[0].terms  # type: ignore[attr-defined]
+    terms = _estimator(searched).terms
     own, other = (weights @ first_order(terms, at, weights)[0] for at in (searched.params, params))
     return bool(own - other > _SAME_HEIGHT * mean_weight(weights))
 
 
-def _agree(searched: Judged, error: np.ndarray) -> bool:
-    return bool((np.abs(searched.error[0] - error) <= _SAME_ESTIMATE * searched.se[0])[searched.se[0] > 0].all())
+def _agree(searched: Judged, sums: np.ndarray) -> bool:
+    """In every estimate, and in most errors: that of an SD near zero follows the least change of the estimate."""
+    varies = np.asarray(searched.se[0] > 0)
+    error, se = (sums[SUMS.index(name)][varies] for name in ("error", "se"))
+    own_se = searched.se[0][varies]
+    near = (np.abs(searched.error[0][varies] - error) <= _SAME_ESTIMATE * own_se).all()
+    return bool(near and np.median(np.abs(se / own_se - 1)) < _SAME_ERROR)
 
 
 def audited(candidate: MixtureCandidate, process: Process, studies: int, fit: BatchFits) -> MixtureCandidate:
     """The candidate in batches if they do what the full search does, with a note of what was found.
 
-    `fit` gives the estimates of the first studies in batches, their errors against the truth, and which count.
+    `fit` gives the estimates of the first studies in batches, the `SUMS` of each alone, and which count.
     """
     from jaxval.workflows.simulate.mixture_batches import in_batches
 
@@ -61,15 +74,15 @@ def audited(candidate: MixtureCandidate, process: Process, studies: int, fit: Ba
     searched = [candidate.searched(jax.device_get(draw_answers(process, number))) for number in range(size)]
     judged = [None if each is None else candidate.judged(each) for each in searched]
     pilot = next((each for each, found in zip(searched, judged, strict=True) if found), None)
-    if pilot is None:
+    if pilot is None or not _estimator(pilot).has_pilot:
         return candidate
     batched = in_batches(candidate, pilot)
-    points, errors, counted = fit(batched, size)
+    points, sums, counted = fit(batched, size)
     higher = 0
     otherwise = 0
     for number in np.flatnonzero(counted):
         own, found = searched[number], judged[number]
-        if found is not None and _agree(found[0], errors[number]):
+        if found is not None and _agree(found[0], sums[number]):
             continue
         if own is not None and _is_higher(own, points[number, : len(own.params)]):
             higher += 1

@@ -100,7 +100,8 @@ class MixtureScorer(Scorer):
         mean, usable, levels = self.of_mean.one(at["mean"], jacobian["mean"] @ covariance @ jacobian["mean"].T)
         table = self._differences(at, jacobian, covariance)
         terms = len(self.of_mean.terms)
-        more = Judged.of(*table, self.true_differences)
+        estimate, se, lower, upper = table
+        more = Judged.of(estimate, se, lower, upper, self.true_differences)
         judged = Judged(*(jnp.concatenate([a[:terms], b, a[terms:]]) for a, b in zip(mean, more, strict=True)))
         return judged, usable & self._named_rightly(table) & jnp.isfinite(table[:2]).all(), levels
 

@@ -98,7 +98,7 @@ class StudyWork:
                 _Bound(self, candidate, process, device).one_batch(0)
 
     def first_studies(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of the first candidate, in batches alone: estimates, errors against the truth, and which studies count."""
+        """Of the first candidate, in batches alone: estimates, the sums of each study, and which studies count."""
         device = default_device()
         return _Bound(self, self.candidates[0], jax.device_put(self.process, device), device).each_of(range(count))
 
@@ -211,13 +211,13 @@ class _Bound:
         points, covariances, fitted = self._fitted(numbers)
         shape = (self.blocks, self.block)
         only = np.arange(self.blocks * self.block).reshape(shape) == 0
-        errors = []
+        each = []
         for index in range(len(numbers)):
             place = np.full(shape, index)
             sums, counted, _, _ = self._scores(points[place], covariances[place], fitted[place] & only)
-            errors.append(sums[0, SUMS.index("error")])
+            each.append(sums[0])
             fitted[index] = counted[0, 0]
-        return points, np.array(errors), fitted
+        return points, np.array(each), fitted
 
     def _scores(self, *blocks: np.ndarray) -> list[np.ndarray]:
         if self.blocks > 1:

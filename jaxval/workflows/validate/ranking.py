@@ -145,7 +145,7 @@ def _ranked(ranking: pd.DataFrame, criterion: str, groups: Sequence[Sequence[str
 def _differ_in_people(problems: Mapping[str, Problem]) -> bool:
     """Whether the models spread people differently, and all have a likelihood by which to tell."""
     specs = [problem.model.spec for problem in problems.values()]
-    differ = any(differing_options(specs[0], spec, {*OF_MIXTURE, "mixed_terms"}) for spec in specs)
+    differ = any(differing_options(specs[0], spec, {*OF_MIXTURE, "mixed_terms", "mixed_rank"}) for spec in specs)
     return differ and all(spec.estimator == "ml" for spec in specs)
 
 
