@@ -171,12 +171,12 @@ def covariance(params: Array, data: Data, weights: Array | None = None) -> jax.A
 
 @program
 def _loglik(params: Array, data: Data, weights: Array | None) -> jax.Array:
-    return data._loglik(data._free(params), data._totals(weights))
+    return jnp.asarray(data._loglik(data._free(params), data._totals(weights)))
 
 
 @program
 def _respondent_logliks(params: Array, data: Data) -> jax.Array:
-    return data._respondent_logliks(data._free(params))
+    return jnp.asarray(data._respondent_logliks(data._free(params)))
 
 
 @program
@@ -227,7 +227,7 @@ def _maximise(data: Data, start: Array, weights: Array | None) -> tuple[jax.Arra
     return jnp.where(np.array(data._is_sd), jnp.sqrt(jnp.maximum(free, 0.0)), free), converged
 
 
-def _features(form: Form, levels: Array) -> tuple[Array, Array]:
+def _features(form: Form, levels: Array) -> tuple[Array, Array | bool]:
     """`form.encode` for levels that may be traced, and which of the states the form has a loss for."""
     if isinstance(form, WithCovariates):
         features, valued = _features(form.base_form, levels)

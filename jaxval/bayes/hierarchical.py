@@ -41,7 +41,7 @@ class Posterior:
         problem = self.problem
         chains = self.chains
         shared = chains.shared.reshape(-1, self.hierarchy.shared)
-        spreads = self.hierarchy.spreads(shared)
+        spreads = np.asarray(self.hierarchy.spreads(shared))
         own = sampling.summarised(*_with_spreads(mean, self.hierarchy.spread_names, spreads), self.priors, chains)
         under_priors = np.hstack([self.hierarchy.under_prior(shared), spreads])
         warnings = [*own.warnings, *bayes_checks.posterior_warnings(own.parameters, self.priors, under_priors)]
@@ -68,7 +68,7 @@ def sample_posterior(problem: Problem, running: Running) -> Posterior:
         common_sigma=_has_common_sigma(problem),
     )
     chains = draw_chains(problem, hierarchy, running)
-    free = hierarchy.free(chains.shared.reshape(-1, hierarchy.shared))
+    free = np.asarray(hierarchy.free(chains.shared.reshape(-1, hierarchy.shared)))
     outcome = Outcome(sampling.posterior_estimates(model, free, free), loglik=None, free_parameters=hierarchy.shared)
     return Posterior(problem, outcome, pooled=(), hierarchy=hierarchy, priors=priors, chains=chains)
 

@@ -24,7 +24,7 @@ from jaxval.models.rows import Columns, Rows
 from jaxval.numerics.distributions import LOGISTIC
 from jaxval.numerics.sparse import add_up, take
 from jaxval.numerics.special import log_normal_pdf, log_sigmoid
-from jaxval.numerics.trees import Array, pytree, static
+from jaxval.numerics.trees import Array, ArrayOrFloat, pytree, static, sum_of
 
 # Without it, a respondent who repeats an answer exactly would have an unbounded likelihood at σ = 0.
 SIGMA_FLOOR = 0.01
@@ -55,7 +55,7 @@ def _flat(columns: Columns) -> Columns:
 
 def _combine(matrices: Array, vectors: Array) -> Array:
     """Σ_k matrices[k] × vectors[k] for each respondent: (inner, outer, people) and (inner, people)."""
-    return sum(matrices[k] * vectors[k] for k in range(len(vectors)))
+    return sum_of(matrices[k] * vectors[k] for k in range(len(vectors)))
 
 
 @jax.custom_vjp
@@ -80,8 +80,8 @@ class _Given(NamedTuple):
 
     rotated: Array  # residuals along the axes, with inexact answers at a bound
     shared: Array  # their variances, apart from σ²
-    centre: Array  # log(σ / mean σ) = centre + width × unknown
-    width: Array
+    centre: ArrayOrFloat  # log(σ / mean σ) = centre + width × unknown
+    width: ArrayOrFloat
 
 
 @pytree
@@ -176,7 +176,7 @@ class PersonalTTO:
         rotated, variance, _, log_density = self._rotated(p, given, unknown)
         variance = variance[:, None]
         at = {"value": 0 * variance, "log_sigma": 0.5 * jnp.log(variance), "inverse_sigma": jax.lax.rsqrt(variance)}
-        answers = {"lower": rotated, "upper": rotated, "exposure": 1.0}
+        answers = {"lower": rotated, "upper": rotated, "exposure": jnp.asarray(1.0)}
         log_prob = replace(self.response, shapes=("exact",)).log_prob(p, at, {}, answers)
         return log_density + jnp.where(self.stretch >= 0, log_prob, 0.0).sum(0)
 
@@ -199,14 +199,15 @@ class PersonalTTO:
         def jump(held: tuple[Array, Array], offer: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
             new, chance = offer
             standard = (given.centre + given.width * new - middle) / scale
-            weight = self._each(p, given, unknown.at[:count].set(new)) - LOGISTIC.log_pdf(standard)
+            weight = self._each(p, given, jnp.asarray(unknown).at[:count].set(new)) - LOGISTIC.log_pdf(standard)
             accepted = chance <= jnp.exp(weight - held[1])
             return (jnp.where(accepted, new, held[0]), jnp.where(accepted, weight, held[1])), None
 
         # The first offer is the present value, always accepted, so that the density is compiled once.
         offers = (proposed.at[0].set(unknown[:count]), uniform[1])
-        (held, _), _ = jax.lax.scan(jump, (unknown[:count], jnp.full(count, -jnp.inf)), offers)
-        return unknown.at[:count].set(held)
+        first: tuple[Array, Array] = (unknown[:count], jnp.full(count, -jnp.inf))
+        (held, _), _ = jax.lax.scan(jump, first, offers)
+        return jnp.asarray(unknown).at[:count].set(held)
 
     def own(self, p: Params, described: Columns, unknown: Array, state: Array) -> Columns:
         """Given one draw: the mean of each respondent's deviations in loss, and the variance of that of `state`."""

@@ -66,7 +66,7 @@ class PlainPosterior:
         warnings = [
             *departure,
             *_likelihood_warnings(problem, estimates),
-            *checks.prior_warnings(self.priors, natural),
+            *checks.prior_warnings(self.priors, np.asarray(natural)),
             *self._wall_warnings(),
             *own.warnings,
         ]
@@ -111,7 +111,7 @@ def _likelihood_warnings(problem: Problem, stages: Sequence[Estimate]) -> list[s
         texts.append(f"Credible intervals are not valid here, as the likelihood is a composite one. {remedy}")
     if model.spec.weights:
         texts.append(f"Credible intervals read --weights as counts of people, which survey weights are not. {remedy}")
-    elif ratio := hessian_understatement(problem, model_covariance(stages), sandwich):
+    elif ratio := hessian_understatement(problem, model_covariance(stages), np.asarray(sandwich)):
         texts.append(
             f"Credible intervals are too narrow: errors clustered by respondent are up to {ratio:.1f} times those of "
             "the likelihood. Model how people differ, as --random-scale tto does, or leave out --bayes."
@@ -153,7 +153,7 @@ def density_of(maximum: Estimated, prior_scales: np.ndarray) -> tuple[PlainDensi
     likelihoods = [each for each in maximum.estimators if isinstance(each, MaximumLikelihood)]
     scales = np.split(prior_scales, np.cumsum([len(own) for own in parameters])[:-1])
     normals = [
-        approximation(found, each.bounds.matrix, each.bounds.floor, own)
+        approximation(found, np.asarray(each.bounds.matrix), np.asarray(each.bounds.floor), own)
         for each, found, own in zip(likelihoods, maximum.estimates, scales, strict=False)
     ]
     stored = np.array([parameter.stored for own in parameters for parameter in own])
@@ -191,11 +191,11 @@ def sample_posterior(problem: Problem, running: Running) -> PlainPosterior:
     root = block_diag(*(normal.root for normal in normals))
 
     def watched(positions: np.ndarray) -> np.ndarray:
-        free = density.free(positions)
+        free = np.asarray(density.free(positions))
         return maximum.aligned(free.reshape(-1, free.shape[-1]))[0].reshape(free.shape)
 
     chains = sampling.run_chains(density, starts, spec, running, shared=len(root), watched=watched, root=root)
-    free, notes = maximum.aligned(density.free(np.concatenate(chains.shared)))
+    free, notes = maximum.aligned(np.asarray(density.free(np.concatenate(chains.shared))))
     means = maximum.estimates[len(normals) :]
     draws = np.hstack([free, *(rng.multivariate_normal(each.params, each.covariance, len(free)) for each in means)])
     outcome = Outcome(
@@ -207,7 +207,7 @@ def sample_posterior(problem: Problem, running: Running) -> PlainPosterior:
     )
     for estimator, found, totals in zip(maximum.estimators, maximum.estimates, density.totals, strict=False):
         assert isinstance(estimator, MaximumLikelihood)
-        outcome.warnings += _rival_warnings(estimator, found, totals)
+        outcome.warnings += _rival_warnings(estimator, found, np.asarray(totals))
     if len(maximum.population.labels) > 1:
         outcome.notes.append("Chains start at the mixture's highest peak, and seldom cross to another.")
     return PlainPosterior(maximum, replace(maximum, outcome=outcome), density, priors, chains)

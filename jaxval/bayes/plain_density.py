@@ -38,7 +38,7 @@ class Coordinates:
         distance = xp.where(self.bounded, xp.logaddexp(positions, 0.0), positions)
         return (self.floor + self.scale * distance) @ self.inverse.T
 
-    def inside(self, free: Array) -> Array:
+    def inside(self, free: Array) -> Array | np.bool_:
         return (self.wall_matrix @ free >= self.wall_floor).all()
 
     def log_jacobian(self, position: Array) -> Array:

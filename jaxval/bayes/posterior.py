@@ -144,7 +144,9 @@ class Hierarchy:
         unknowns = [part.refresh(key, p, at, own) if isinstance(part, PersonalTTO) else own for part, at, own in parts]
         return jnp.concatenate([position[: self.shared], *unknowns])
 
-    def examine(self, seed: Array, position: Array, state: Array, noise: list[tuple[Array, Array]]) -> list[Columns]:
+    def examine(
+        self, seed: jax.Array, position: Array, state: Array, noise: list[tuple[Array, Array]]
+    ) -> list[Columns]:
         """For each table, given one draw: `own` of its respondents, and the `answers` of as many new ones."""
         p, parts = self._unpack(position)
         keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), len(parts))

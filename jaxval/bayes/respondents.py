@@ -26,7 +26,7 @@ def tables(problem: Problem, hierarchy: Hierarchy, positions: np.ndarray, fit: F
     model = problem.model
     instrument = problem.study.instrument
     form = model.main.joint.form
-    free = hierarchy.free(positions)
+    free = np.asarray(hierarchy.free(positions))
     worst = form.encode(np.array([instrument.levels]))[0]
     # Scoring ends with the value of one unit of latent loss; the form's last parameters are its extra terms.
     scoring = over_draws(model, free, "scoring")
@@ -66,7 +66,7 @@ def tables(problem: Problem, hierarchy: Hierarchy, positions: np.ndarray, fit: F
             frame = frame.assign(worst_value=1 - mean["losses"] @ worst, worst_lower=lower, worst_upper=upper)
         people.append(frame.sort_values("respondent", kind="stable"))
         lower, upper = percentile_interval(np.array(figures).T).T
-        observed = measure(part.recorded(part.rows.answers))
+        observed = measure(np.asarray(part.recorded(part.rows.answers)))
         predictive.append(labels.assign(observed=observed, predicted=np.mean(figures, 0), lower=lower, upper=upper))
     result = {
         "respondents": pd.concat(people, ignore_index=True).dropna(axis=1, how="all"),

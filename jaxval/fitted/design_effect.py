@@ -70,7 +70,7 @@ def measure_design_effect(problem: Problem, stages: Sequence[Estimate]) -> Desig
     ]
     assumed = model_covariance(unweighted)
     jacobian = _jacobian(problem.model, Estimates(np.concatenate([stage.params for stage in stages]), assumed))
-    real = delta_errors(jacobian, clustered_covariance(influence, people)).mean()
+    real = delta_errors(jacobian, np.asarray(clustered_covariance(influence, people))).mean()
     if_true = delta_errors(jacobian, assumed).mean()
     if not (real > 0 and if_true > 0):
         return None

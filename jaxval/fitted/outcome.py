@@ -53,7 +53,7 @@ def outcome_of(problem: Problem, stages: Sequence[Estimate]) -> Outcome:
     if spec.se == "cluster" and clusters < 2 and not spec.bayes:
         raise InputError("Errors clustered by respondent need more than one respondent. Use --se hessian.")
     if spec.se == "cluster":
-        covariance = clustered_covariance(influence, clusters) + external_covariance(stages)
+        covariance = np.asarray(clustered_covariance(influence, clusters)) + external_covariance(stages)
     else:
         covariance = model_covariance(stages)
     estimates = Estimates(np.concatenate([stage.params for stage in stages]), covariance)
@@ -61,12 +61,12 @@ def outcome_of(problem: Problem, stages: Sequence[Estimate]) -> Outcome:
     if spec.se == "cluster" or spec.bootstrap:
         warnings += _cluster_warnings(problem, stages[0], len(estimates.point))
     elif not spec.weights:
-        warnings += _hessian_warnings(problem, covariance, clustered_covariance(influence, clusters))
+        warnings += _hessian_warnings(problem, covariance, np.asarray(clustered_covariance(influence, clusters)))
     size = len(stages[0].params)
     clustering = None
     if stages[0].loglik is not None and clusters > 1:
         sandwich = covariance if spec.se == "cluster" else clustered_covariance(stages[0].influence, clusters)
-        clustering = Clustering(stages[0].covariance, sandwich[:size, :size])
+        clustering = Clustering(stages[0].covariance, np.asarray(sandwich)[:size, :size])
     nodes = tuple(stage.nodes for stage in stages)
     return Outcome(estimates, stages[0].loglik, size, influence, warnings=warnings, clustering=clustering, nodes=nodes)
 

@@ -98,8 +98,8 @@ def predicted_columns(
 
     `covariates`, with a row for each respondent, say how likely each class is for whoever answers a task.
     """
-    centres = converter.expand(people.centres)
-    moves = people.moves @ converter.basis.T
+    centres = np.asarray(converter.expand(people.centres))
+    moves = np.asarray(people.moves @ converter.basis.T)
     if len(moves):
         by_class = [_over_normal(joint, centre, moves, kind, arrays) for centre in centres]
     elif len(centres) > 1:

@@ -23,7 +23,7 @@ from jaxval.models.people.population import People
 from jaxval.models.response import Response
 from jaxval.models.rows import Columns
 from jaxval.models.shortcuts import overridden
-from jaxval.numerics.trees import Array
+from jaxval.numerics.trees import Array, ArrayOrFloat
 from jaxval.problem.encode import encode_tables
 from jaxval.problem.problem import Problem
 
@@ -56,7 +56,7 @@ class _Recorded(Response):
     def describe(self, p: Params, loss: Array, traits: Array) -> Columns:
         return self.model.describe(p, loss, traits)
 
-    def predict(self, p: Params, at: Columns, tasks: Columns, shift: Array = 0.0) -> Columns:
+    def predict(self, p: Params, at: Columns, tasks: Columns, shift: ArrayOrFloat = 0.0) -> Columns:
         value = self.model.predict(p, at, tasks, shift)["predicted"]
         inverse_sigma = at["inverse_sigma"][:, 0]
         gap = jnp.zeros_like(value)

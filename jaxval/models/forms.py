@@ -38,11 +38,11 @@ class Form:
         """The matrix that takes the parameters to those reported under a coding."""
         return np.eye(len(self.parameters))
 
-    def level_features(self) -> np.ndarray:
+    def level_features(self) -> Array:
         """Features of each level above 1 on its own; no rows if the form has no such thing."""
         dimension, level = np.array(self.instrument.level_pairs).T
         levels = np.where(dimension[:, None] == np.arange(len(self.instrument.levels)), level[:, None], 1)
-        return np.asarray(self.encode(levels))
+        return self.encode(levels)
 
     def orderings(self) -> tuple[tuple[str, str], ...]:
         """Pairs (better, worse) of parameter names or numbers that keep worse levels from scoring better."""
@@ -72,7 +72,7 @@ class MainEffects(Form):
     def loss(self, params: Array, features: Array) -> Array:
         return features @ params
 
-    def level_features(self) -> np.ndarray:
+    def level_features(self) -> Array:
         return np.eye(len(self.instrument.level_pairs), len(self.instrument.level_pairs) + len(self.terms))
 
     def recoding(self, coding: str) -> np.ndarray:
@@ -155,7 +155,7 @@ class StateValues(Form):
     def loss(self, params: Array, features: Array) -> Array:
         return take(jnp.append(params, 0.0), features[..., 0].astype(jnp.int32))
 
-    def level_features(self) -> np.ndarray:
+    def level_features(self) -> Array:
         return np.zeros((0, 1), np.int32)
 
 
@@ -265,7 +265,7 @@ class WithCovariates(Form):
         matrix[:size, :size] = np.kron(np.eye(1 + len(self.shifts)), self.base_form.recoding(coding))
         return matrix
 
-    def level_features(self) -> np.ndarray:
+    def level_features(self) -> Array:
         return np.pad(self.base_form.level_features(), ((0, 0), (0, len(self.shifts) + len(self.scales))))
 
     def orderings(self) -> tuple[tuple[str, str], ...]:

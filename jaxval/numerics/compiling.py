@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
@@ -15,6 +15,7 @@ from jaxval.numerics.trees import Array
 from jaxval.numerics.tuned.tricks import Target, Trick, target, uses
 
 Option = tuple[str, Any]
+Arrays = TypeVar("Arrays")  # one array, or a pytree of them
 
 # jaxlib 0.10.2 gets some sums of products wrong when it hands them to its YNNPACK library (JAX issue 39103). Products
 # alone are sound. This is no trick for speed, so it holds on a CPU even when tuning is off.
@@ -104,7 +105,7 @@ def quick_program(function: Callable[..., Any], *static: int) -> Program:
     return Program(function, static, (Trick.UNOPTIMISED, Trick.OLD_EMITTERS))
 
 
-def barrier(array: Array) -> Array:
+def barrier(array: Arrays) -> Arrays:
     """The same array, which a `batch_program` on a CPU computes once and writes out."""
     return jax.lax.optimization_barrier(array) if uses(Trick.BARRIERS) else array
 

@@ -22,7 +22,7 @@ from jaxval.numerics.compiling import barrier
 from jaxval.numerics.sobol import scrambled_normals
 from jaxval.numerics.special import log, log_normal_pdf, tail_ratio
 from jaxval.numerics.threads import on_every_core
-from jaxval.numerics.trees import Array
+from jaxval.numerics.trees import Array, ArrayOrFloat, sum_of
 from jaxval.numerics.tuned.tricks import target
 
 # The logistic distribution as a mixture of centred normals, by least squares on the relative error down to −24.
@@ -62,11 +62,13 @@ def _chance(order: int, mean: Array, variance: Array) -> tuple[Array, ...]:
     parts = [jnp.where(z < 0, tail, 1 - tail), density * scale]
     for degree in range(order - 1):  # Hermite's recurrence
         parts.append(-scale * (z * parts[-1] + (degree * scale * parts[-2] if degree else 0)))
-    return tuple(barrier(sum(share * part[k] for k, share in enumerate(_SHARES))) for part in parts)
+    return tuple(barrier(sum_of(share * part[k] for k, share in enumerate(_SHARES))) for part in parts)
 
 
 @_chance.defjvp
-def _chance_jvp(order: int, at: tuple[Array, Array], moves: tuple[Array, Array]) -> tuple[Array, Array]:
+def _chance_jvp(
+    order: int, at: tuple[Array, Array], moves: tuple[Array, Array]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     """By the heat equation."""
     more = _chance(order + 2, *at)
     return more[: order + 1], tuple(more[k + 1] * moves[0] + more[k + 2] * moves[1] / 2 for k in range(order + 1))
@@ -104,20 +106,22 @@ def _without(mean: Array, variance: Array, precision: Array, shift: Array) -> tu
     return (mean - variance * shift) * widening, variance * widening
 
 
-def _cavity_cotangents(cumulants: Sequence[Array], cotangents: Sequence[Array]) -> tuple[Array, Array]:
+def _cavity_cotangents(cumulants: Sequence[Array] | Array, cotangents: Sequence[ArrayOrFloat]) -> tuple[Array, Array]:
     """From cotangents of a normal's log-chance and its derivatives in the mean, those of its mean and variance.
 
     `cumulants` are those derivatives, from the first to two beyond the last cotangent's. This is the heat equation.
     """
-    by_mean = sum(each * cumulants[n] for n, each in enumerate(cotangents))
-    by_variance = sum(
+    by_mean = sum_of(each * cumulants[n] for n, each in enumerate(cotangents))
+    by_variance = sum_of(
         each * (cumulants[n + 1] + sum(math.comb(n, k) * cumulants[k] * cumulants[n - k] for k in range(n + 1)))
         for n, each in enumerate(cotangents)
     )
     return by_mean, by_variance / 2
 
 
-def _matched(own: Sequence[Array], cavity: Sequence[Array], slope: Array, curvature: Array) -> tuple[Array, ...]:
+def _matched(
+    own: Sequence[Array] | Array, cavity: Sequence[Array], slope: Array, curvature: Array
+) -> tuple[Array, ...]:
     """A new site, its factors on the utility's row in the mean and the covariance, and what it adds to the log mass.
 
     `own` are the utility's mean and variance, and its old site.
@@ -149,8 +153,8 @@ def _swept(mean: Array, covariance: Array) -> tuple[Approximation, tuple[Array, 
         return Approximation(
             state.mean + row * pull,
             state.covariance - barrier(row * shrink)[:, None] * row,
-            state.precision.at[factor].set(precision),
-            state.shift.at[factor].set(shift),
+            jnp.asarray(state.precision).at[factor].set(precision),
+            jnp.asarray(state.shift).at[factor].set(shift),
             state.log_mass + mass,
         ), (row, kept)
 
@@ -167,7 +171,7 @@ def dot(left: Array, right: Array) -> Array:
     if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
         return np.einsum("i...,i...->...", left, right)
     if target().tricks:
-        return barrier(sum(a * b for a, b in zip(left, right, strict=True)))
+        return barrier(sum_of(a * b for a, b in zip(left, right, strict=True)))
     return jax.vmap(jnp.multiply)(left, right).sum(0)
 
 
@@ -187,12 +191,12 @@ def _swept_back(last: Approximation, updates: tuple[Array, Array]) -> tuple[Arra
         by_mean, by_variance, by_precision, by_shift = barrier(tuple(map(jnp.add, by_own, through_cavity)))
         own = np.arange(len(row))[:, None] == factor
         half = barrier((state.mean * pull + own * by_variance) / 2 - along * shrink)
-        covariance = state.covariance.at[factor].add(half)
+        covariance = jnp.asarray(state.covariance).at[factor].add(half)
         return Approximation(
-            state.mean.at[factor].add(by_mean),
+            jnp.asarray(state.mean).at[factor].add(by_mean),
             covariance.at[:, factor].add(half),
-            state.precision.at[factor].set(by_precision),
-            state.shift.at[factor].set(by_shift),
+            jnp.asarray(state.precision).at[factor].set(by_precision),
+            jnp.asarray(state.shift).at[factor].set(by_shift),
             state.log_mass,
         ), None
 
@@ -216,7 +220,7 @@ def _with_cotangents(posterior: Approximation) -> tuple[Array, Approximation]:
     each = barrier(log(chance[0]) - mass + (skew * by_skew + kurtosis * by_kurtosis) / 2)
 
     by_denominator = barrier(-(3 * skew * by_skew + 4 * kurtosis * by_kurtosis) * widening)
-    by_chance = [1, 0, by_denominator * variance, by_skew * widening**3, by_kurtosis * widening**4]
+    by_chance: list[ArrayOrFloat] = [1, 0, by_denominator * variance, by_skew * widening**3, by_kurtosis * widening**4]
     through_chance = _cavity_cotangents(cumulants, by_chance)
     through_mass = mass_back(-jnp.ones_like(mass))
     by_cavity = (

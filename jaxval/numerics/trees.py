@@ -7,11 +7,12 @@ from collections.abc import Iterable
 from typing import Any, TypeAlias, TypeVar, cast, dataclass_transform
 
 import jax
+import numpy as np
 
 T = TypeVar("T")
 
 # A NumPy array on the host, or a JAX array or tracer inside a program.
-Array: TypeAlias = Any
+Array: TypeAlias = jax.Array | np.ndarray
 # Where a plain number may stand for an array that is the same throughout.
 ArrayOrFloat: TypeAlias = Array | float
 

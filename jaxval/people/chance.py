@@ -40,11 +40,11 @@ class ChanceTest(NamedTuple):
         return math.erfc(abs(self.z) / math.sqrt(2))
 
 
-def _covariation(owner: np.ndarray, answer: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _covariation(owner: Array, answer: Array, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each owner: Σ answer × expected, both centred, and its variance if their answers were shuffled."""
     count = np.bincount(owner)
 
-    def centred(column: np.ndarray) -> np.ndarray:
+    def centred(column: Array) -> np.ndarray:
         return column - (np.bincount(owner, column) / count.clip(1))[owner]
 
     answer = centred(answer)
@@ -61,7 +61,7 @@ def _is_testable(response: Response) -> bool:
     return not own & {"log_prob_at_random", "predict"}
 
 
-def _agreement(joint: JointModel, params: np.ndarray, kind: str, table: EncodedTable) -> tuple[np.ndarray, ...]:
+def _agreement(joint: JointModel, params: np.ndarray, kind: str, table: EncodedTable) -> tuple[Array, ...]:
     """Parts of one table: whose each is, its agreement with the model beyond chance, and its variance by chance."""
     response = joint.response(kind)
     rows = table.rows

@@ -101,7 +101,7 @@ def _with_sample_means(problem: Problem, population: Population, outcome: Outcom
             weights = np.asarray(draw_weights(resampler, numbers[place])).T
             shifts.append(_shifts(population, draws[place], weights / weights.sum(1, keepdims=True) - shares))
         draws = np.hstack([draws, np.concatenate(shifts)[: len(draws)]])
-    extended = Estimates(np.r_[estimates.point, np.zeros(size)], covariance, draws)
+    extended = Estimates(np.r_[estimates.point, np.zeros(size)], np.asarray(covariance), draws)
     return replace(outcome, estimates=extended, influence=everything), size
 
 

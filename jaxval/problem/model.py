@@ -20,6 +20,7 @@ from jaxval.models.free_parameters import Restriction
 from jaxval.models.joint import JointModel
 from jaxval.models.parameters import Parameter
 from jaxval.models.regressors import parse_regressor
+from jaxval.numerics.trees import Array
 from jaxval.options.spec import CustomForm, Spec
 from jaxval.problem.restrictions import restriction_of
 
@@ -175,7 +176,7 @@ class StudyModel:
         return WithCovariates(instrument, form, shifts, scales)
 
 
-def _in_groups(features: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
+def _in_groups(features: Array, group: np.ndarray, groups: int) -> Array:
     """Features with their last columns set to each row's group. The reference, 0, has no column."""
     if groups > 1:
         features[:, 1 - groups :] = group[:, None] == np.arange(1, groups)

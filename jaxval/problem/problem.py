@@ -222,4 +222,4 @@ def _latent_losses(study: Study, spec: Spec) -> tuple[tuple[str, ...], Callable[
     main = problem.model.main
     form = main.joint.form
     params = main.stage().form_params(require(problem.estimators[0].fit(problem.weights), main.free_names).params)
-    return problem.model.mean_states, lambda levels: form.loss(params, form.encode(levels))
+    return problem.model.mean_states, lambda levels: np.asarray(form.loss(params, form.encode(levels)))

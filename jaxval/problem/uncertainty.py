@@ -81,7 +81,7 @@ def over_draws(model: StudyModel, draws: np.ndarray, name: str, columns: Any = s
 
 
 def _features(model: StudyModel, levels: np.ndarray, covariates: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    features = model.main.joint.form.encode(levels)
+    features = np.asarray(model.main.joint.form.encode(levels))
     if covariates is not None and covariates.size:
         features[:, -covariates.shape[-1] :] = covariates
     return features, (levels == 1).all(1)

@@ -19,7 +19,7 @@ from jaxval.models.parameters import Parameter
 from jaxval.models.people.population import Viewer
 from jaxval.numerics.compiling import quick_program
 from jaxval.numerics.terms import TermFunction
-from jaxval.numerics.trees import Array, pytree, static
+from jaxval.numerics.trees import Array, pytree, static, sum_of
 from jaxval.people.search import estimate, unfitted
 from jaxval.problem.problem import Problem, require
 from jaxval.problem.stages.likelihood import LikelihoodStage
@@ -87,7 +87,7 @@ class Data:
         return [part.totals if weights is None else part.builder.totals(weights) for part in self._parts]
 
     def _loglik(self, free: Array, totals: Sequence[Array]) -> Array:
-        return sum(own @ part.terms(at) for own, (part, at) in zip(totals, self._by_part(free), strict=True))
+        return sum_of(own @ part.terms(at) for own, (part, at) in zip(totals, self._by_part(free), strict=True))
 
     def _quick_maximum(self, free: Array, weights: Array | None) -> tuple[Array, Array | bool]:
         """The maximum and True, if the steps of simulated studies reach it; or else the start and False."""
@@ -98,7 +98,7 @@ class Data:
         return jnp.where(reached, found, free), reached
 
     def _respondent_logliks(self, free: Array) -> Array:
-        return sum(part.builder.likelihood().tally.T @ part.terms(at) for part, at in self._by_part(free))
+        return sum_of(part.builder.likelihood().tally.T @ part.terms(at) for part, at in self._by_part(free))
 
     def _viewed(self, params: Array) -> dict[str, Array]:
         size = self._viewer.population.size + self._anchoring

@@ -18,7 +18,7 @@ from jaxval.numerics.sparse import take
 from jaxval.numerics.trees import Array
 
 
-def drawn(builder: Builder, key: Array, params: Array) -> Answers:
+def drawn(builder: Builder, key: jax.Array, params: Array) -> Answers:
     """`key` is the raw data of a threefry key."""
     people = builder.population.people(params)
     basis = builder.converter.basis

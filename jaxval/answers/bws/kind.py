@@ -116,7 +116,7 @@ class BestWorstScaling(AnswerKind):
     def decode(
         self, frame: pd.DataFrame, answers: Columns, response: BestWorst, spec: Spec
     ) -> tuple[pd.DataFrame, list[str]]:
-        picks = {pick: dimension_names(answers[pick], response.dimensions) for pick in response.picks}
+        picks = {pick: dimension_names(np.asarray(answers[pick]), response.dimensions) for pick in response.picks}
         return frame.drop(columns=NUMBER_OF_PICKS, errors="ignore").assign(**picks), []
 
     def for_prediction(self, frame: pd.DataFrame, spec: Spec, layout: Layout) -> Layout:

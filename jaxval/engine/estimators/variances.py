@@ -39,6 +39,8 @@ _EXACT_DIRECTIONS = 2  # those in which the pilot's rough information is worst
 _PROBE = 1e-4  # standard errors
 _PIVOT_SCALE = 1e3  # times the sweep's own tolerance
 
+_Probing = tuple[BfgsState, Array, jax.Array, Array]  # the search, the next probe, the gradients, the scores
+
 
 class Smooth(TermFunction, Scored, Protocol):
     """One term a respondent, smooth in the variances."""
@@ -84,7 +86,7 @@ class Standardised:
     def of(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The standardised parameters, and their Jacobian."""
         share = 1 / (1 + self.effects @ params)
-        own = self.standard(params)
+        own = np.asarray(self.standard(params))
         return own, np.diag(share**self.powers) - share * np.outer(self.powers * own, self.effects)
 
     def share(self, own: Array) -> Array:
@@ -132,10 +134,12 @@ class VarianceSearch:
         """Where the search ends, and whether that is on the way to infinite variances."""
         terms = jax.device_put(self.terms)
 
-        def plain(params: np.ndarray) -> tuple[Array, Array]:
+        def plain(params: Array) -> tuple[Array, Array]:
             return _summed(weights / self.unit, *jax.device_get(scored(terms, params)))
 
-        return self._ended(maximised_on_host(functools.partial(self.units.objective, plain), self.first, self.bounds))
+        last = maximised_on_host(functools.partial(self.units.objective, plain), self.first, self.bounds)
+        end, unbounded = self._ended(last)
+        return np.asarray(end), bool(unbounded)
 
 
 @pytree
@@ -219,7 +223,7 @@ class VariancePilot:
         search = self.search
         steps = jnp.vstack([self.directions, jnp.zeros(self.directions.shape[1])])
 
-        def step(carried: tuple[BfgsState, Array, Array, Array]) -> tuple[BfgsState, Array, Array, Array]:
+        def step(carried: _Probing) -> _Probing:
             state, probe, gradients, _ = carried
             at_end = search.units.params(state.end) + steps[probe]
             values, scores = terms.scored(jnp.where(state.going, search.units.params(state.trial), at_end))
@@ -229,7 +233,7 @@ class VariancePilot:
             )
             return moved, probe + ~state.going, gradients.at[probe].set(gradient), scores
 
-        first = (search.first, jnp.int64(0), steps, jnp.zeros((len(totals), steps.shape[1])))
+        first: _Probing = (search.first, jnp.int64(0), steps, jnp.zeros((len(totals), steps.shape[1])))
         last, _, gradients, scores = jax.lax.while_loop(lambda carried: carried[1] < len(steps), step, first)
         return last, gradients, scores
 
@@ -299,7 +303,7 @@ class VarianceLikelihood(MixtureLikelihood):
         own, jacobian = units.of(self._squared(feasible(start, self.bounds)))
         root = jacobian @ inverse_root(information / unit)
         first = BfgsState.begun(own, root @ root.T, bounds)
-        return VarianceSearch(self.terms.in_variances(), units, first, bounds, np.float64(unit))
+        return VarianceSearch(self.terms.in_variances(), units, first, bounds, np.array(unit, float))
 
     def maximum(self, totals: np.ndarray, start: np.ndarray, unit: float = 1.0) -> Optimum | Failure:
         end, unbounded = self._search(start, self._reference, unit).fit_on_host(totals)

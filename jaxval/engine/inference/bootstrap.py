@@ -33,7 +33,7 @@ _MOST_NUMBERS = 16_000_000  # in a batch that is widened to fill one
 
 
 def refit_batch(
-    resampler: Resampler, replicators: Sequence[Replicator], first: Array, size: int, batches: Array = 1
+    resampler: Resampler, replicators: Sequence[Replicator], first: Array, size: int, batches: Array | int = 1
 ) -> list[tuple[Array, Array]]:
     """Each stage's estimates for up to `_BATCHES_A_CALL` batches of `size` replicates, and which have converged.
 
@@ -89,7 +89,9 @@ class BootstrapWork:
     def __post_init__(self) -> None:
         self.estimators = [each.settled(found) for each, found in zip(self.estimators, self.estimates, strict=True)]
         stages = list(zip(self.estimators, self.estimates, strict=True))
-        self.replicators = [estimator.replicator(estimate, self.resampler.weights) for estimator, estimate in stages]
+        self.replicators = [
+            estimator.replicator(estimate, np.asarray(self.resampler.weights)) for estimator, estimate in stages
+        ]
         self.supports = [estimator.support(estimate) for estimator, estimate in stages]
 
     @property

@@ -51,16 +51,16 @@ class BfgsState(NamedTuple):
         nothing = 0 * start
         return BfgsState(
             params=start,
-            value=np.float64(-np.inf),
+            value=np.array(-np.inf),
             gradient=nothing,
             inverse=inverse,
             held=bounds.slack(start) < _BOUND_TOLERANCE,
             step=nothing,
             hessian_step=nothing,
-            length=np.float64(0),
-            steps=np.int64(0),
-            converged=np.False_,
-            lost=np.False_,
+            length=np.array(0.0),
+            steps=np.array(0, np.int64),
+            converged=np.array(False),
+            lost=np.array(False),
         )
 
     @property
@@ -84,14 +84,16 @@ def _multipliers(coupling: Array, slack: Array, held: Array) -> tuple[Array, Arr
     if not len(held):
         return slack, held, jnp.array(True)
 
-    def improve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+    def improve(
+        state: tuple[jax.Array, jax.Array, jax.Array, jax.Array],
+    ) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
         _, held, _, rounds = state
         multipliers = -generalised_inverse(coupling * jnp.outer(held, held), jnp.diag(coupling))[0] @ slack
         wrong = jnp.where(held, multipliers < 0, slack + coupling @ multipliers < -_BOUND_TOLERANCE)
         change = wrong & ((rounds < _FREE_ROUNDS) | (jnp.arange(len(held)) == wrong.argmax()))
-        return multipliers, held ^ change, ~wrong.any(), rounds + 1
+        return jnp.asarray(multipliers), held ^ change, ~wrong.any(), rounds + 1
 
-    first = (jnp.zeros_like(slack), held, jnp.array(False), jnp.array(0))
+    first = (jnp.zeros_like(slack), jnp.asarray(held), jnp.array(False), jnp.array(0))
     return jax.lax.while_loop(lambda state: ~state[2] & (state[3] < _MAX_ROUNDS), improve, first)[:3]
 
 

@@ -36,7 +36,7 @@ class _ChordState(NamedTuple):
     gradient: Array  # before that step
     scaled: Array  # inverse @ gradient
     multipliers: Array
-    count: Array
+    count: Array  # type: ignore[assignment]  # hides tuple.count
     converged: Array
     lost: Array
 

@@ -38,7 +38,7 @@ class _Round(NamedTuple):
     step: Array
     inverse: Array
     residual: Array
-    count: Array
+    count: Array  # type: ignore[assignment]  # hides tuple.count
 
 
 @pytree

@@ -43,7 +43,7 @@ class _LineSearch(NamedTuple):
     direction: Array
     memory: Any
     length: Array
-    bracket: Array
+    bracket: jax.Array
     tries: Array
     done: Array
 
@@ -92,7 +92,7 @@ def advance(
     """Take `_STEPS_A_CALL` steps, or fewer if every search is done."""
     step = jax.vmap(lambda *own: _step(terms, totals, root, tolerance, *own))
 
-    def going(state: tuple[Array, _LineSearch]) -> Array:
+    def going(state: tuple[Array | int, _LineSearch]) -> Array | np.bool_:
         return (state[0] < _STEPS_A_CALL) & ~state[1].done.all()
 
     return jax.lax.while_loop(going, lambda state: (state[0] + 1, step(starts, state[1])), (0, searches))[1]
@@ -137,7 +137,8 @@ def ascend(
     def going(state: tuple[Array, _LineSearch, Array]) -> bool:
         return bool(state[0] < steps and not np.asarray(state[1].done).all())
 
-    first = (np.array(0), unstarted(starts), starts)  # with `starts`, by which a checkpoint knows its search
+    # With `starts`, by which a checkpoint knows its search.
+    first: tuple[Array, _LineSearch, Array] = (np.array(0), unstarted(starts), starts)
     _, searches, _ = iterated(step, first, going, lambda state: -np.asarray(state[1].cost).min())
     return starts + np.asarray(searches.position) @ root.T, -np.asarray(searches.cost)
 

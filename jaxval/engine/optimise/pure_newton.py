@@ -91,9 +91,8 @@ def _step_length(objective: Objective, params: Array, value: Array, step: Array,
         return jnp.where(rises, length, length / 2), rises, count + 1
 
     longest = jnp.where(trusted, 1.0, jnp.minimum(1.0, 1 / size))
-    length, rises, _ = jax.lax.while_loop(
-        lambda search: ~search[1] & (search[2] < _MAX_BACKTRACKS), halve, (longest, trusted, jnp.array(0))
-    )
+    first: tuple[Array, Array, Array] = (longest, trusted, jnp.array(0))
+    length, rises, _ = jax.lax.while_loop(lambda search: ~search[1] & (search[2] < _MAX_BACKTRACKS), halve, first)
     return jnp.where(rises, length, 0.0)
 
 
@@ -104,12 +103,14 @@ def _bounded_step(inverse: Array, gradient: Array, params: Array, bounds: Bounds
         return step, jnp.array(True)
     pushes = jnp.matmul(bounds.matrix, inverse)  # how each bound's multiplier moves the step
     coupling = pushes @ bounds.matrix.T
-    slack = bounds.slack(params + step)
+    slack = jnp.asarray(bounds.slack(params + step))
 
-    def solve(search: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+    def solve(
+        search: tuple[jax.Array, jax.Array, jax.Array, jax.Array],
+    ) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
         active, _, _, count = search
         held = coupling * jnp.outer(active, active)
-        multipliers = -generalised_inverse(held, jnp.diag(held))[0] @ slack
+        multipliers = jnp.asarray(-generalised_inverse(held, jnp.diag(held))[0] @ slack)
         broken = slack + coupling @ multipliers < -_BOUND_TOLERANCE
         solved = ~broken.any() & (multipliers >= 0).all()
         return (multipliers > 0) | broken, multipliers, solved, count + 1

@@ -80,7 +80,7 @@ def diagnostics(problem: Problem, free: np.ndarray, reported: pd.Series) -> dict
 
 
 def _predicted_effects(
-    residual: np.ndarray, regressor: np.ndarray, precision: np.ndarray, sd: float, respondent: np.ndarray
+    residual: np.ndarray, regressor: Array, precision: np.ndarray, sd: float, respondent: Array
 ) -> pd.DataFrame:
     """Each respondent's best linear unbiased predictor, its error, and the predictor over its own SD."""
     products = pd.DataFrame({"score": residual, "information": regressor}).mul(precision * regressor, axis=0)
@@ -100,7 +100,7 @@ def _condition_index(design: np.ndarray) -> float:
     return float(sizes[0] / sizes[-1]) if full_rank else np.inf
 
 
-def _added_terms_test(added: np.ndarray, residual: np.ndarray, respondent: np.ndarray) -> Test:
+def _added_terms_test(added: np.ndarray, residual: np.ndarray, respondent: Array) -> Test:
     """Wald test, clustered by respondent, of orthogonal columns that are orthogonal to the regressors too."""
     squares = (added**2).sum(axis=0)
     coefficients = residual @ added / squares

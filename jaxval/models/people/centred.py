@@ -169,7 +169,8 @@ def _posterior_shape(personal: Personal, params: Array, person: Person, size: in
     def score(z: Array) -> Array:
         return jax.grad(lambda at: personal(at, person, z[:, None])[0])(params)
 
-    mode, root, _, _ = jax.lax.while_loop(going, advance, (jnp.zeros(size), jnp.eye(size), jnp.array(jnp.inf), 0))
+    first: tuple[Array, ...] = (jnp.zeros(size), jnp.eye(size), jnp.array(jnp.inf), jnp.asarray(0))
+    mode, root, _, _ = jax.lax.while_loop(going, advance, first)
     return mode, root, root @ (jax.jacfwd(score)(mode) @ root).T
 
 

@@ -32,7 +32,7 @@ from jaxval.models.people.population import (
 )
 from jaxval.numerics.sparse import take
 from jaxval.numerics.terms import Likelihood
-from jaxval.numerics.trees import Array, pytree, static
+from jaxval.numerics.trees import Array, ArrayOrFloat, pytree, static
 
 
 class ClassParameters(NamedTuple):
@@ -156,7 +156,7 @@ class ClassLayout:
         class_odds = class_odds[:, classes] - class_odds[:, classes[:1]]
         scale_odds = scale_odds[:, scales] - scale_odds[:, scales[:1]]
         slopes = (class_odds if self.count > 1 else scale_odds)[1:, 1:]
-        log_factors = np.log(factors[scales[1:]] / factors[scales[0]]) if self.latent_theta else []
+        log_factors = np.log(factors[scales[1:]] / factors[scales[0]]) if self.latent_theta else np.zeros(0)
         result = params.copy()
         result[self.index] = own[classes][:, scales] * factors[scales[0]] ** self.power
         result[self.ends[0] : self.size] = np.r_[class_odds[0, 1:], scale_odds[0, 1:], log_factors, slopes.ravel()]
@@ -224,7 +224,7 @@ class Classes(Fixed):
         terms, tally = evidence.alike
         return Likelihood.one_term_each(ClassTerms(terms, tally.T.compact(), self), evidence.respondents)
 
-    def view(self, valuation: Valuation, params: Array, anchoring: Array, shift: Array) -> View:
+    def view(self, valuation: Valuation, params: Array, anchoring: Array, shift: ArrayOrFloat) -> View:
         layout = self.layout
         parts = layout.split(params)
         shares = (self._shares(params) + shift).reshape(layout.count, layout.scales)
@@ -236,7 +236,7 @@ class Classes(Fixed):
             classes = (scale_shares @ parts.own) * mean_factor**layout.power
         mean = self._mean(valuation, classes, class_shares, anchoring)
 
-        further = [jnp.zeros(0)]
+        further: list[Array] = [jnp.zeros(0)]
         if layout.scales > 1:
             # Each θ is that of the mean losses as they are reported.
             to_reported = valuation.divisor(jnp.concatenate([mean, anchoring])) / mean_factor

@@ -23,7 +23,7 @@ from jaxval.models.people.population import Evidence
 from jaxval.numerics.sobol import scrambled_normals
 from jaxval.numerics.sparse import gathered, take
 from jaxval.numerics.terms import NoQuadrature
-from jaxval.numerics.trees import Array, pytree, static
+from jaxval.numerics.trees import Array, pytree, static, sum_of
 from jaxval.numerics.tuned.tricks import Trick, uses
 
 # Up to twelve denominators share one logarithm, and the cap on a rival's advantage keeps their product finite.
@@ -40,7 +40,7 @@ def _simulate(loadings: Array, draws: Array) -> tuple[Array, Array]:
     """
     z = jnp.concatenate([jnp.ones((1, draws.shape[1])), draws.astype(loadings.dtype)])
     odds = jnp.exp(jnp.minimum(loadings @ z, _CAP))
-    total: Array = 1 + sum(odds[rival] for rival in range(len(odds)))
+    total = 1 + sum_of(odds[rival] for rival in range(len(odds)))
     factors = total.reshape(_task_shape(len(total))[1], -1, z.shape[1])
     product = factors[0]
     for index in range(1, len(factors)):

@@ -48,7 +48,7 @@ class Patterns:
     of_respondent: Array
 
     @staticmethod
-    def of(respondent: np.ndarray, task: np.ndarray, choice: np.ndarray, alike: np.ndarray, people: int) -> Patterns:
+    def of(respondent: Array, task: Array, choice: Array, alike: Array, people: int) -> Patterns:
         """From answers, one a row. `alike` (distinct tasks, 2) is equal for alternatives whose utilities are."""
         _, example, kind = np.unique(alike.ravel(), return_index=True, return_inverse=True)
         pairs = np.column_stack([kind[2 * task + choice], kind[2 * task + 1 - choice]])
@@ -64,7 +64,7 @@ class Patterns:
 
 def _at(answers: Array, by_answer: Array) -> Array:
     """With the shape of `answers` in the place of the last axis."""
-    return stored(stored(by_answer).at[..., answers].get(mode="promise_in_bounds"))
+    return stored(jnp.asarray(stored(by_answer)).at[..., answers].get(mode="promise_in_bounds"))
 
 
 class Linearised(NamedTuple):
@@ -143,7 +143,7 @@ class PairedLogit(NoQuadrature):
         def bend(move: Array) -> Array:
             return jax.jvp(lambda at: self._advantages(at, self.spread.random)[1], (means,), (move,))[1]
 
-        bends = jnp.zeros((0, len(random), len(mean)))
+        bends: Array = jnp.zeros((0, len(random), len(mean)))
         if self.curved:
             bends = jax.vmap(bend)(np.eye(self.means)[list(self.curved)])
         tables = (
@@ -207,11 +207,11 @@ class PairedLogit(NoQuadrature):
     ) -> Iterator[np.ndarray]:
         """By importance sampling on the host, for each seed, with so many draws a respondent."""
         at, posterior = jax.device_get(_approximated(self, params))
-        covariance = covariance_of(at.slopes, at.variances)
+        covariance = np.asarray(covariance_of(at.slopes, at.variances))
         for seed in seeds:
             found = sampled(at.mean, covariance, posterior, draws * np.bincount(self.patterns.of_respondent), seed)
             scores = self.scores(params, at, Derivatives.of(found.by_mean, found.by_covariance, at.slopes))
-            yield scores @ np.bincount(self.patterns.of_respondent, weights)
+            yield np.asarray(scores @ np.bincount(self.patterns.of_respondent, weights))
 
     def compile_sampling(self, params: np.ndarray) -> None:
         _approximated(self, params)

@@ -19,7 +19,7 @@ from jaxval.models.parameters import Parameter
 from jaxval.models.people.population import Evidence, People, Quantity, View, class_labels
 from jaxval.numerics.sparse import take
 from jaxval.numerics.terms import Likelihood, TermFunction
-from jaxval.numerics.trees import Array, pytree, static
+from jaxval.numerics.trees import Array, ArrayOrFloat, pytree, static
 
 ROOM = 1 << 24  # numbers in the arrays over draws that an accelerator holds at once, unless its memory is known
 _NEXT_TO_NOTHING = 1e-50
@@ -117,7 +117,7 @@ class NormalLosses:
     def likelihood(self, evidence: Evidence) -> Likelihood:
         return Likelihood.one_term_each(self.integral.terms(self.spread, evidence), evidence.respondents)
 
-    def view(self, valuation: Valuation, params: Array, anchoring: Array, shift: Array) -> View:
+    def view(self, valuation: Valuation, params: Array, anchoring: Array, shift: ArrayOrFloat) -> View:
         """Any anchor is applied to the means, and the SDs are on their scale."""
         mean = params[: self.spread.means]
         # This gives an SD of exactly zero a slope, and so an error.

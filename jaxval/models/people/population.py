@@ -25,7 +25,7 @@ from jaxval.models.parameters import Parameter
 from jaxval.numerics import random
 from jaxval.numerics.sparse import add_up
 from jaxval.numerics.terms import Likelihood
-from jaxval.numerics.trees import Array, pytree, static
+from jaxval.numerics.trees import Array, ArrayOrFloat, pytree, static
 
 RANDOM = "random"  # the label of those who answer at random
 
@@ -50,7 +50,7 @@ class People:
     centres: Array  # (classes, the joint model's parameters)
     shares: Array  # among those who do not answer at random
     moves: Array  # (random terms, parameters): the effect of each standard normal
-    random_share: Array | None = None
+    random_share: ArrayOrFloat | None = None
     log_odds: Array | None = None  # (1 + covariates, classes), if a respondent's columns predict their class
 
     @staticmethod
@@ -125,7 +125,7 @@ class Differences(Protocol):
 
     def likelihood(self, evidence: Evidence) -> Likelihood: ...
 
-    def view(self, valuation: Valuation, params: Array, anchoring: Array, shift: Array) -> View: ...
+    def view(self, valuation: Valuation, params: Array, anchoring: Array, shift: ArrayOrFloat) -> View: ...
 
     def sample_means(self, params: Array) -> Array | None:
         """Shape (respondents, means), if `view` averages anything over this sample. Its `shift` moves those means."""
@@ -191,7 +191,7 @@ class Alike(Fixed):
     def likelihood(self, evidence: Evidence) -> Likelihood:
         return evidence.alike
 
-    def view(self, valuation: Valuation, params: Array, anchoring: Array, shift: Array) -> View:
+    def view(self, valuation: Valuation, params: Array, anchoring: Array, shift: ArrayOrFloat) -> View:
         return View(params[: self.size], params[None, : self.size], np.ones(1), np.zeros(0))
 
 
@@ -230,7 +230,7 @@ class Population:
         left_out = ("cor",) if len(self.labels) > 1 else ("cor", "share")
         return np.array([each.group not in left_out for each in self.quantities])
 
-    def random_share(self, params: Array) -> Array:
+    def random_share(self, params: Array) -> ArrayOrFloat:
         odds = params[self.size - 1] ** 2 if self.random_responders else 0.0
         return odds / (1 + odds)
 
@@ -244,7 +244,7 @@ class Population:
             return careful
         return Likelihood(OrAtRandom(careful.terms, _logliks_at_random(evidence)), careful.tally)
 
-    def view(self, valuation: Valuation, params: Array, anchoring: Array, shift: Array = 0.0) -> View:
+    def view(self, valuation: Valuation, params: Array, anchoring: Array, shift: ArrayOrFloat = 0.0) -> View:
         view = self.differences.view(valuation, params, anchoring, shift)
         at_random = self.random_share(params)
         shares = jnp.append((1 - at_random) * view.shares, at_random)[: len(self.labels)]

@@ -32,7 +32,7 @@ def relabelled(
 
     def positions(params: np.ndarray) -> list[np.ndarray]:
         parts = layout.split(params)
-        pairs = parts.own * parts.factors[:, None] ** layout.power @ root
+        pairs = np.asarray(parts.own * parts.factors[:, None] ** layout.power @ root)
         return [pairs.mean(1), pairs.mean(0)]
 
     result = draws.copy()

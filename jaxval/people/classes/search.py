@@ -160,7 +160,7 @@ def _shares(population: Population, params: np.ndarray) -> tuple[np.ndarray, np.
         chances = np.exp(log_odds - np.logaddexp.reduce(log_odds, axis=1, keepdims=True))
         return np.asarray(np.average(chances, 0, classes.weights))
 
-    return mean_chances(parts.class_odds), mean_chances(parts.scale_odds)
+    return mean_chances(np.asarray(parts.class_odds)), mean_chances(np.asarray(parts.scale_odds))
 
 
 def _climb(

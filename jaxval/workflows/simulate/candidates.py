@@ -85,7 +85,7 @@ class Fitter:
     def ordinary(self, drawn: Answers) -> tuple[list[Estimator], list[Estimate | Failure]]:
         """The safeguarded fit of one study, on the host."""
         estimators = [stage.estimator() for stage in self.answered(drawn)]
-        return estimators, [estimator.fit(self.weights) for estimator in estimators]
+        return estimators, [estimator.fit(np.asarray(self.weights)) for estimator in estimators]
 
 
 class Batched(NamedTuple):
@@ -202,12 +202,12 @@ def _piloted(fitter: Fitter, process: Truth, names: Sequence[list[str]]) -> tupl
         drawn = jax.device_get(draw_answers(process, number))
         answered = [stage.suited() if isinstance(stage, LikelihoodStage) else stage for stage in fitter.answered(drawn)]
         estimators = [stage.estimator() for stage in answered]
-        results = [estimator.fit(fitter.weights) for estimator in estimators]
+        results = [estimator.fit(np.asarray(fitter.weights)) for estimator in estimators]
         estimates = [result for result in results if isinstance(result, Estimate)]
         if len(estimates) == len(results):
             fitted = zip(answered, estimators, estimates, strict=True)
             stages = tuple(stage.piloted(estimator, estimate) for stage, estimator, estimate in fitted)
-            return replace(fitter, stages=stages), any_rival_peak(estimators, estimates, fitter.weights)
+            return replace(fitter, stages=stages), any_rival_peak(estimators, estimates, np.asarray(fitter.weights))
     for result, own in zip(results, names, strict=True):
         if isinstance(result, Failure) and result.cause in ("uninformed", "collinear"):
             require(result, own)

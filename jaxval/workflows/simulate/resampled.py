@@ -42,7 +42,7 @@ class Resampling:
     respondents: int = static()
 
     def __call__(self, study: Array) -> dict[str, Columns]:
-        key = jax.random.fold_in(jax.random.wrap_key_data(self.key, impl="threefry2x32"), study)
+        key = jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(self.key), impl="threefry2x32"), study)
         drawn = jnp.minimum(random.uniform(key, (self.respondents,)) * self.pool, self.pool - 1).astype(jnp.int32)
         return {"respondents": {"count": add_up(jnp.ones(self.respondents), drawn, self.pool)}}
 
@@ -62,6 +62,7 @@ class Resampled:
         return replace(self, counts=answers["respondents"]["count"][self.place])
 
     def solve(self, weights: Array) -> NearbyFit:
+        assert self.counts is not None
         return self.solver.solve(self.weights, self.counts)
 
     def estimator(self) -> Self:
@@ -69,7 +70,8 @@ class Resampled:
 
     def fit(self, weights: np.ndarray) -> Estimate | Failure:
         """The safeguarded fit. For a closed form, that is the same one."""
-        counted = self.weights * self.counts
+        assert self.counts is not None
+        counted = np.asarray(self.weights * self.counts)
         if isinstance(self.real, MaximumLikelihood):
             found = (
                 self.real.fit(counted) if counted.any() else Failure("uninformed", np.ones(len(self.real.start), bool))

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import pandas as pd
 
 from jaxval.answers.obeyed import serviceable
@@ -152,7 +153,7 @@ class FromModel:
                 size = len(candidate.strata)
                 answers = sum(map(len, plan_study(self.study, self.spec, size).tables.values())) / size
                 # Simulated studies that have weights already show what those cost.
-                shown = min(weighting_effect(candidate.fitter.weights), record.weighting_effect)
+                shown = min(weighting_effect(np.asarray(candidate.fitter.weights)), record.weighting_effect)
                 return Widening(record.effect_with(answers) / shown)
             if not fit.latent and (error := own_error(fit)) is not None:
                 notes.append("Sample sizes take a respondent to tell no more than one in the saved fit did.")

@@ -163,7 +163,7 @@ class _Bound:
         influence = np.hstack([estimate.influence for estimate in estimates])
         clusters = (fitter.weights > 0).sum()
         covariance = clustered_covariance(influence, clusters) if fitter.clustered else model_covariance(estimates)
-        return np.concatenate([estimate.params for estimate in estimates]), covariance, influence
+        return np.concatenate([estimate.params for estimate in estimates]), np.asarray(covariance), influence
 
     def one_batch(self, first: int) -> tuple[Array, ...]:
         fit = _fit_few_studies if self.few else _fit_studies
@@ -225,7 +225,7 @@ class _Bound:
         score = _score_few if self.few else _score
         return [np.asarray(each)[None] for each in score(self.scorer, *(each[0] for each in blocks))]
 
-    def _counts(self, covered: np.ndarray, levels: np.ndarray, failed_replicates: int) -> np.ndarray:
+    def _counts(self, covered: Array, levels: np.ndarray, failed_replicates: int) -> np.ndarray:
         free = self.candidate.targets.free
         instrument = self.candidate.model.layout.instrument
         share = covered[:, : len(free)][:, free].sum(1) / max(free.sum(), 1)
@@ -241,7 +241,7 @@ class _Bound:
         if found is None:
             return np.zeros(()), np.zeros(len(COUNTS))
         judged, levels = found
-        return add_studies(judged, np.ones(1, bool)), self._counts(judged.covered, levels[None], 0)
+        return np.asarray(add_studies(judged, np.ones(1, bool))), self._counts(judged.covered, levels[None], 0)
 
     def _bootstrapped(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """One study with its own bootstrap, whose replicates run in batches."""
@@ -253,7 +253,7 @@ class _Bound:
         if fitted is None:
             return nothing
         resampler = Resampler.build(
-            (spec.seed, len(candidate.strata), number), candidate.fitter.weights, candidate.strata
+            (spec.seed, len(candidate.strata), number), np.asarray(candidate.fitter.weights), candidate.strata
         )
         drawn = BootstrapWork(*fitted, resampler, self.batch_size, spec.bootstrap).bind(self.device)(0, spec.bootstrap)
         kept = (drawn["status"] != FAILED) & np.isfinite(over_draws(model, drawn["params"], "scoring", [-1]))[:, 0]
@@ -267,4 +267,4 @@ class _Bound:
             return nothing
         judged, levels = found
         counts = self._counts(judged.covered, levels[None], int((~kept).sum()))
-        return add_studies(judged, np.ones(1, bool)), counts
+        return np.asarray(add_studies(judged, np.ones(1, bool))), counts
