@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from jaxval.numerics.compiling import program
 from jaxval.numerics.trees import Array
 from jaxval.numerics.tuned.tricks import NO_TARGET, aimed_at
 
@@ -21,7 +22,7 @@ from jaxval.numerics.tuned.tricks import NO_TARGET, aimed_at
 def program_digest(function: Callable[..., Any], *arguments: Any) -> str:
     """A digest of the function's operations and constants, whatever the device. Nothing is compiled."""
     with jax.enable_x64(True), aimed_at(NO_TARGET):
-        traced = jax.jit(lambda *given: function(*given)).trace(*arguments)
+        traced = program(lambda *given: function(*given)).jitted().trace(*arguments)
         text = traced.lower(lowering_platforms=("cpu",)).as_text()
     return hashlib.sha256(text.encode()).hexdigest()
 
