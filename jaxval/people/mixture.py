@@ -6,6 +6,7 @@ The Fit is that of an ordinary model with the population's losses, with rows and
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -31,6 +32,7 @@ from jaxval.numerics.trees import Array
 from jaxval.people.chance import HYPOTHESIS, ChanceTest, chance_test, chance_warnings, untested_notes
 from jaxval.people.estimated import Additions, Estimated
 from jaxval.problem.encode import respondent_covariates
+from jaxval.problem.group_sizes import reference_for
 from jaxval.problem.problem import Problem
 from jaxval.problem.uncertainty import Intervals, Uncertainty, over_draws
 from jaxval.results.fit import Estimates, FitRecord
@@ -151,6 +153,7 @@ class Viewed:
     def further(self, least_se: np.ndarray) -> ParameterRows:
         """A row for each of the population's `quantities`."""
         quantities = pd.DataFrame(self.population.quantities)
+        signed = (quantities["group"] == "log_odds").to_numpy()  # zero is an end of the others' range, or no null
         draws = None if self.draws is None else self.draws["further"]
         table = self.intervals.table(
             self.at["further"],
@@ -158,10 +161,13 @@ class Viewed:
             lambda part: np.array(np.asarray(draws).T[part]),
             positive=quantities["positive"].to_numpy(),
             least_se=least_se,
+            tested=bool(signed.any()),
         )
         ends = table[["lower", "upper"]].clip(quantities["low"], quantities["high"], axis=0)
-        table = pd.concat([quantities["name"].rename("term"), table[["estimate", "se"]], ends], axis=1)
-        return ParameterRows(table, self.jacobian["further"], draws)
+        rows = pd.concat([quantities["name"].rename("term"), table[["estimate", "se"]], ends], axis=1)
+        if signed.any():
+            rows["z"], rows["p"] = reference_for([(math.inf,)] * len(rows)).tested(table["z"].where(signed).to_numpy())
+        return ParameterRows(rows, self.jacobian["further"], draws)
 
     def with_rows(self, mean: FitRecord, more: Sequence[ParameterRows]) -> Additions:
         """The mean model's parameters, covariance and replicates, with more terms."""
@@ -287,7 +293,7 @@ class Mixture(Estimated):
 
     def _class_tables(self, *groupings: tuple[str, Sequence[str], np.ndarray]) -> dict[str, pd.DataFrame]:
         """Each grouping has a column's name, its classes' labels, and each respondent's chance of each."""
-        shares = self._further.table.set_index("term")
+        shares = self._further.table.set_index("term")[INTERVAL_COLUMNS]
         summaries = []
         members = []
         for column, labels, chances in groupings:

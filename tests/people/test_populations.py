@@ -111,6 +111,10 @@ def test_classes_crossed_with_scale_classes_and_their_membership_are_the_plain_s
     tables = study("tto dce", "classes scales")
     found = fit(tables, classes=2, scale_classes=2, membership_by="group", class_starts=4)
     p = families.estimates(found)
+    rows = found.parameters.set_index("term")
+    slope = rows.loc["log_odds:group=1:class2"]
+    assert slope["p"] == pytest.approx(2 * special.ndtr(-abs(slope["estimate"] / slope["se"])))
+    assert np.isnan(rows.loc["share:class1", "p"])
     group = tables["tto"].groupby("respondent")["group"].first().to_numpy()
     second = special.expit(p["log_odds:class2"] + p["log_odds:group=1:class2"] * group)
     of_class = np.c_[1 - second, second]

@@ -135,7 +135,8 @@ class ClassEstimate(Mixture):
         text = f"People: {classes}"
         text += ", and random responders, whom the losses leave out." if self.population.random_responders else "."
         if columns := self.problem.model.spec.membership_by:
-            text += f" The chance of each is a multinomial logit on {', '.join(columns)}; shares are mean chances."
+            whose = "class" if layout.count > 1 else "scale class"
+            text += f" A person's {whose} follows a multinomial logit on {', '.join(columns)}; shares are mean chances."
         if layout.count * layout.scales > 1:
             text += " Terms that name no class are means over the classes, by their shares."
         return text
