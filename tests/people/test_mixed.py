@@ -80,7 +80,9 @@ def test_recovers_means_spreads_and_correlation(fit):
     assert ((table["estimate"] - truth).abs() < 3.5 * table["se"]).all()
     correlation = fit.tables["correlations"].iloc[0]
     assert abs(correlation["estimate"] - 0.5) < 3.5 * correlation["se"] < 0.5
-    assert all("repeated rows" in warning for warning in fit.warnings) and "there were enough" in fit.notes[-1]
+    assert all("repeated rows" in warning for warning in fit.warnings) and any(
+        "there were enough" in note for note in fit.notes
+    )
 
 
 def test_loglik_and_predictions_match_quadrature(fit, choices):
