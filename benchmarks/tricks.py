@@ -108,7 +108,6 @@ def _without_switches(sources: dict[str, Path]) -> list[Figure]:
     first = _first_bootstrap(sources)
     return [
         _replaced("own formatting; saving 100,000 replicates", saved, "jaxval.results.storage.rows_text", by_pandas),
-        _replaced("compiling ahead; a first bootstrap", first, "jaxval.fitted.replicates.ahead", lambda job: None),
         _replaced("brief programs; a first bootstrap", first, "jaxval.fitted.replicates._is_brief", lambda *_: False),
     ]
 

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from jaxval.calls import run_long
 from jaxval.cautions import Caution
 from jaxval.engine.estimators.estimate import Estimate, Estimator
-from jaxval.engine.estimators.likelihood import MaximumLikelihood
-from jaxval.engine.inference.bootstrap import FAILED, RESCUED, BootstrapWork, StandIn
+from jaxval.engine.inference.bootstrap import FAILED, RESCUED, BootstrapWork
 from jaxval.engine.inference.resample import Resampler
 from jaxval.engine.run.batches import Arrays
 from jaxval.engine.run.checkpoint import Checkpoint
@@ -20,7 +18,6 @@ from jaxval.engine.run.devices import devices_for
 from jaxval.engine.run.memory import require_room
 from jaxval.errors import FitError
 from jaxval.fitted.outcome import Outcome
-from jaxval.numerics.threads import ahead
 from jaxval.options.run import Running
 from jaxval.problem.problem import Problem
 from jaxval.problem.stages.given import with_given_draws
@@ -57,26 +54,6 @@ def bootstrap_work(
 def _is_brief(work: BootstrapWork, problem: Problem) -> bool:
     spec = problem.model.spec
     return not spec.is_mixture and spec.bootstrap <= min(_BRIEF_REPLICATES, _BRIEF_NUMBERS // work.cost)
-
-
-def compile_bootstrap_ahead(problem: Problem, running: Running) -> None:
-    """Start to compile a plain likelihood's refits, on another core, while the fit itself is under way."""
-    estimator, *later_stages = problem.estimators
-    spec = problem.model.spec
-    if later_stages or running.scheduler or spec.monotone or spec.is_mixture:
-        return
-    if not isinstance(estimator, MaximumLikelihood):
-        return
-
-    def compile_refits() -> None:
-        if likely := estimator.likely_replicator():
-            stand_in: Any = StandIn(estimator.cost, likely)
-            unknown: Any = [None]
-            work, _ = bootstrap_work(problem, unknown, running, [stand_in])
-            work.brief = _is_brief(work, problem)
-            work.compile(devices_for(running)[0])
-
-    ahead(compile_refits)
 
 
 def _checked(work: BootstrapWork, count: int, running: Running) -> str:

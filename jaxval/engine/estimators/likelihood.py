@@ -243,27 +243,6 @@ class MaximumLikelihood:
     def _pinned_at(self, params: np.ndarray) -> TermFunction:
         return jax.device_get(pinned(jax.device_put(self.terms), params)) if self.terms.nodes else self.terms
 
-    def likely_replicator(self) -> Chord | None:
-        """Zeros in the shape that `replicator` will most likely have, so that it can be compiled during the fit."""
-        size = len(self.start)
-        people = self.tally.shape[1]
-        if self.other_starts and people <= _TRIALS_UP_TO:
-            return None
-        expansion = None
-        if worthwhile(self.cost, people, size):
-            expansion = Expansion(np.zeros((size**2, people)), np.zeros((size, size**2)))
-        return Chord(
-            terms=self._pinned_at(self.start),
-            tally=self.tally.in_runs(),
-            scores=np.zeros((size, people)),
-            start=self.start,
-            inverse=np.zeros((size, size)),
-            tolerance=np.zeros(size),
-            bounds=self.bounds,
-            near_bounds=False,
-            expansion=expansion,
-        )
-
     def pilot(self, estimate: Estimate, share: float = 1.0) -> Pilot:
         """The start for fits of similar data, of this share of the size."""
         return Pilot.build(estimate.params, np.asarray(estimate.preconditioner) / share, self.bounds)

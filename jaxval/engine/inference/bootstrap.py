@@ -59,23 +59,6 @@ draw_weights = quick_program(Resampler.__call__)
 
 
 @dataclass
-class StandIn:
-    """Takes an estimator's place in a `BootstrapWork` that is only compiled."""
-
-    cost: int
-    likely: Replicator
-
-    def settled(self, estimate: None) -> StandIn:
-        return self
-
-    def replicator(self, estimate: None, weights: np.ndarray) -> Replicator:
-        return self.likely
-
-    def support(self, estimate: None) -> None:
-        return None
-
-
-@dataclass
 class BootstrapWork:
     """Gives `params` (stages side by side; NaN if failed) and `status` for any range of replicates."""
 
@@ -140,11 +123,6 @@ class BootstrapWork:
         if len(padded) < len(self.replicators) or None in padded:
             return jax.device_put((self.resampler, self.replicators), device)
         return jax.device_put((self.resampler.for_respondents(count), padded), device)
-
-    def compile(self, device: jax.Device) -> None:
-        """Run no batch, with the arguments that `bind` gives."""
-        resampler, replicators = self._on(device)
-        self._program(resampler, replicators, 0, self.size_in(accelerator_memory(device)), 0)
 
     def bind(self, device: jax.Device) -> Callable[[int, int], Arrays]:
         size = self.size_in(accelerator_memory(device))

@@ -18,7 +18,7 @@ from jaxval.errors import InputError
 from jaxval.fitted.design_effect import with_design_effect
 from jaxval.fitted.finish import finish
 from jaxval.fitted.fit import Fit
-from jaxval.fitted.replicates import compile_bootstrap_ahead, require_room_for_replicates
+from jaxval.fitted.replicates import require_room_for_replicates
 from jaxval.options.declaring import flag_name, split_options
 from jaxval.options.reading import Reading
 from jaxval.options.run import Running
@@ -125,7 +125,6 @@ def fit_study(study: Study, spec: Spec, running: Running, checkpoints: Checkpoin
         found: Reportable = posterior(problem, running)
     elif spec.bootstrap:
         checkpoint = bootstrap_checkpoint(problem, checkpoints)
-        compile_bootstrap_ahead(problem, running)
         found = _watched_estimate(problem, running, checkpoints).bootstrapped(running, checkpoint)
     else:
         found = _watched_estimate(problem, running, checkpoints)
