@@ -213,9 +213,3 @@ class Ratios(NamedTuple):
         """A ratio is zero if its numerator is."""
         variance = self.variance_at(self.estimate)
         return self.estimate / np.sqrt(np.where(variance > 1e-24, variance, np.nan))
-
-
-def fieller_interval(
-    ratio: np.ndarray, jacobian: np.ndarray, divisor: float, divisor_gradient: np.ndarray, covariance: np.ndarray
-) -> np.ndarray:
-    return np.asarray(Ratios.of(ratio, jacobian, divisor, divisor_gradient, covariance).interval())

@@ -16,7 +16,7 @@ import numpy as np
 from jaxval.models.anchors import Valuation
 from jaxval.models.joint import EncodedTable
 from jaxval.models.parameters import Parameter
-from jaxval.models.people.population import Evidence, People, Quantity, View, class_labels
+from jaxval.models.people.population import Evidence, OneClass, People, Quantity, View
 from jaxval.numerics.sparse import take
 from jaxval.numerics.terms import Likelihood, TermFunction
 from jaxval.numerics.trees import Array, ArrayOrFloat, pytree, static
@@ -68,7 +68,7 @@ class Integral(Protocol):
 
 
 @pytree
-class NormalLosses:
+class NormalLosses(OneClass):
     integral: Integral
     spread: Spread = static()
     free: tuple[Parameter, ...] = static()  # of the joint model
@@ -102,14 +102,6 @@ class NormalLosses:
             *(Quantity("sd", f"sd:{name}", low=0.0) for name in names),
             *(Quantity("cor", f"cor:{names[j]}:{names[i]}", -1.0, 1.0) for i, j in zip(*self._pairs, strict=True)),
         )
-
-    @property
-    def labels(self) -> tuple[str, ...]:
-        return class_labels(1)
-
-    @property
-    def covariates(self) -> None:
-        return None
 
     def people(self, params: Array) -> People:
         return People(params[None, : self.spread.means], np.ones(1), self.spread.moves(params))

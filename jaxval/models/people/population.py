@@ -163,8 +163,20 @@ def class_labels(count: int, stem: str = "class") -> tuple[str, ...]:
     return tuple(f"{stem}{number + 1}" for number in range(count))
 
 
+class OneClass:
+    """The part of `Differences` that concerns classes, for those that have none to tell apart."""
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return class_labels(1)
+
+    @property
+    def covariates(self) -> None:
+        return None
+
+
 @pytree
-class Alike(Fixed):
+class Alike(Fixed, OneClass):
     """Everyone has the same parameters, so the likelihood keeps its few terms."""
 
     parameters: tuple[Parameter, ...] = static()
@@ -176,14 +188,6 @@ class Alike(Fixed):
     @property
     def quantities(self) -> tuple[Quantity, ...]:
         return ()
-
-    @property
-    def labels(self) -> tuple[str, ...]:
-        return class_labels(1)
-
-    @property
-    def covariates(self) -> None:
-        return None
 
     def people(self, params: Array) -> People:
         return People.alike(params[: self.size])
